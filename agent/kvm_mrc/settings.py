@@ -4,7 +4,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
-from kvm_mrc.advice.amounts import check_amount, check_size_rule, check_weight_rule
+from kvm_mrc.base.rules import check_size_rule, check_weight_rule
+from kvm_mrc.base.units import check_amount
 
 DEFAULT_SOCKET = Path("/run/kvm-mrc/status.sock")
 

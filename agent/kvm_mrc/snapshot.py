@@ -38,6 +38,7 @@ class Curve:
     miss_ratio: tuple[float, ...]
     miss_ratio_low: tuple[float, ...]
     miss_ratio_high: tuple[float, ...]
+    refills_per_second: float = 0.0
 
 
 @dataclass(frozen=True)

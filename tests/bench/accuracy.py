@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kvm_mrc.cli.plot import save_plot
+from kvm_mrc.render.plot import save_plot
 from sim import paper
 from sim.cases import GIB_PAGES, workloads
 from sim.guest import Guest

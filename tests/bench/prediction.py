@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kvm_mrc.cli.plot import save_plot
+from kvm_mrc.render.plot import save_plot
 from lab.agent import running_agent
 from lab.boot import boot_host
 from lab.progress import step

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from kvm_mrc.cli.analyze import analyze
+from kvm_mrc.cli.commands.analyze import analyze
 
 FOLDER = os.environ.get("KVM_MRC_TRACES")
 EXACT = json.loads(Path(FOLDER, "exact-lru.json").read_text()) if FOLDER else {}

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from kvm_mrc.cli.chart import draw_curve, sparkline
+from kvm_mrc.render.chart import draw_curve, sparkline
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ from importlib.machinery import PathFinder
 
 import pytest
 
-from kvm_mrc.cli import doctor as command
+from kvm_mrc.cli.commands import doctor as command
 from kvm_mrc.cli.main import main
 from kvm_mrc.doctor import diagnosis, userspace
 from kvm_mrc.doctor.machine import Machine

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import psutil
 
-from kvm_mrc.advice.amounts import amount_bytes
 from kvm_mrc.advice.sizing import advise
+from kvm_mrc.base.units import amount_bytes
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import AdviceTerms, Balloon, Snapshot, VmReport
 

@@ -1,6 +1,6 @@
 """One VM's recommended size. The agent runs this for every report, so it stays cheap."""
 
-from kvm_mrc.advice.amounts import MIB
+from kvm_mrc.base.units import MIB
 from kvm_mrc.snapshot import (
     CURVE_PERCENTS,
     Advice,

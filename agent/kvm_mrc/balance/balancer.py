@@ -6,11 +6,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from kvm_mrc.advice.advisor import terms_of
-from kvm_mrc.advice.amounts import matches_any
 from kvm_mrc.balance.gauge import STATISTICS_PERIOD, Gauges
 from kvm_mrc.balance.guest import Guest, deadband_bytes
 from kvm_mrc.balance.plan import Decision, decide
 from kvm_mrc.balance.reading import BalloonError, Balloons
+from kvm_mrc.base.rules import matches_any
 from kvm_mrc.discovery.finder import is_wanted
 from kvm_mrc.errors import UserError
 from kvm_mrc.settings import Settings

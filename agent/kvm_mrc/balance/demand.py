@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kvm_mrc.advice.allocator import Demand
-from kvm_mrc.advice.amounts import MIB, amount_bytes, rule_for
 from kvm_mrc.advice.sizing import HEADROOM, kernel_bytes, reserve_bytes
 from kvm_mrc.balance.guest import Guest
+from kvm_mrc.base.rules import rule_for
+from kvm_mrc.base.units import MIB, amount_bytes
 from kvm_mrc.model.arrays import Floats, Ints
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import GrowthState

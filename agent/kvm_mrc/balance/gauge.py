@@ -3,8 +3,8 @@
 import math
 from dataclasses import replace
 
-from kvm_mrc.advice.amounts import MIB
 from kvm_mrc.balance.reading import BalloonError, Balloons, Reading, Statistics
+from kvm_mrc.base.units import MIB
 from kvm_mrc.snapshot import Balloon
 
 # Seconds between a balanced guest's reports.

@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass, replace
 
-from kvm_mrc.advice.amounts import MIB
 from kvm_mrc.advice.sizing import advise, reserve_bytes
 from kvm_mrc.balance.gauge import Gauge
 from kvm_mrc.balance.reading import Reading
 from kvm_mrc.balance.recent import RecentUse
+from kvm_mrc.base.units import MIB
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import AdviceTerms, GrowthState, VmReport
 from kvm_mrc.text import format_bytes

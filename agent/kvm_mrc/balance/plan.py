@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from kvm_mrc.advice.allocator import allocate
-from kvm_mrc.advice.amounts import MIB
 from kvm_mrc.balance.demand import Outlook, has_recent_curve, outlook_of
 from kvm_mrc.balance.guest import Guest, deadband_bytes, step_bytes
+from kvm_mrc.base.units import MIB
 from kvm_mrc.settings import Settings
 
 # A guest goes no longer than this, in periods, on a curve from before it was shrunk.

@@ -4,11 +4,11 @@ import logging
 from collections.abc import Callable
 
 from kvm_mrc.advice.advisor import terms_of
-from kvm_mrc.advice.amounts import MIB
 from kvm_mrc.advice.sizing import reserve_bytes
 from kvm_mrc.balance.gauge import STATISTICS_PERIOD, Gauges
 from kvm_mrc.balance.guest import Guest, step_bytes
 from kvm_mrc.balance.reading import BalloonError, Balloons
+from kvm_mrc.base.units import MIB
 from kvm_mrc.settings import Settings
 from kvm_mrc.text import format_bytes, printable
 

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from kvm_mrc.advice.amounts import matches_any
+from kvm_mrc.base.rules import matches_any
 from kvm_mrc.discovery.domains import Domains
 from kvm_mrc.discovery.processes import Processes, derived_uuid
 from kvm_mrc.discovery.vm import Inventory, Vm

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
+from kvm_mrc.base.http import BoundedServer, running
 from kvm_mrc.errors import UserError
 from kvm_mrc.export.board import Board
 from kvm_mrc.export.metrics import CONTENT_TYPE
-from kvm_mrc.export.server import BoundedServer, running
 from kvm_mrc.recording.format import Header, encode_header, encode_period
 from kvm_mrc.settings import split_address
 from kvm_mrc.snapshot import State, VmReport

@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from kvm_mrc.config import read_toml
+from kvm_mrc.base.config_file import read_toml
 from kvm_mrc.errors import UserError
 from kvm_mrc.pool.settings import PoolSettings, Tenant, check_name
 

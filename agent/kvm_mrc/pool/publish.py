@@ -10,8 +10,8 @@ from http import HTTPStatus
 from http.server import BaseHTTPRequestHandler
 from socketserver import BaseRequestHandler
 
+from kvm_mrc.base.http import BoundedServer, running
 from kvm_mrc.export.metrics import CONTENT_TYPE
-from kvm_mrc.export.server import BoundedServer, running
 from kvm_mrc.pool.doors import Door
 from kvm_mrc.pool.metrics import render_metrics
 from kvm_mrc.pool.report import PoolReport

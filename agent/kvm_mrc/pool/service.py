@@ -9,6 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from kvm_mrc.base.notify import notify
 from kvm_mrc.errors import UserError
 from kvm_mrc.pool.host_memory import HostMemory, read_host_memory
 from kvm_mrc.pool.poller import Poller
@@ -19,7 +20,6 @@ from kvm_mrc.pool.settings import HOST_BYTES, PoolSettings, Tenant
 from kvm_mrc.pool.sizing import Sizer, safe_seconds
 from kvm_mrc.pool.store.store import Store
 from kvm_mrc.pool.vm_demand import VmDemand
-from kvm_mrc.service.notify import notify
 from kvm_mrc.text import printable
 
 # The reserve has to last this long, however fast memory is taken.

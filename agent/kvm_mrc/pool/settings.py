@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from kvm_mrc.advice.amounts import amount_bytes
+from kvm_mrc.base.units import amount_bytes
 from kvm_mrc.settings import DEFAULT_SOCKET as AGENT_SOCKET
 from kvm_mrc.settings import checked, split_address
 

@@ -9,13 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from kvm_mrc.balance.steward import stewarding
+from kvm_mrc.base.notify import notify
 from kvm_mrc.discovery.finder import Finder
 from kvm_mrc.errors import UserError
 from kvm_mrc.evictions.monitor import DiskMonitor
 from kvm_mrc.export.board import Board
 from kvm_mrc.export.routes import serve_metrics, serve_status
 from kvm_mrc.service.fleet import TICKS_PER_PERIOD, Fleet
-from kvm_mrc.service.notify import notify
 from kvm_mrc.settings import RELOADABLE, Settings
 from kvm_mrc.sources.choose import open_source
 from kvm_mrc.text import printable

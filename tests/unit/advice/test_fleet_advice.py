@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from kvm_mrc.advice.placement import Host, HostedVm, Placement, place
-from kvm_mrc.cli.advise import advise
+from kvm_mrc.cli.commands.advise import advise
 from kvm_mrc.errors import UserError
 from kvm_mrc.export.routes import serve_metrics
 from kvm_mrc.snapshot import Advice, Balloon

@@ -6,8 +6,9 @@ from dataclasses import replace
 import pytest
 
 from kvm_mrc.advice import sizing
-from kvm_mrc.advice.amounts import MIB, amount_bytes, rule_for
 from kvm_mrc.advice.sizing import advise
+from kvm_mrc.base.rules import rule_for
+from kvm_mrc.base.units import MIB, amount_bytes
 from kvm_mrc.snapshot import AdviceTerms, Balloon, Growth, GrowthState
 from sim.workloads import Scan, Zipf
 from unit.agent.conftest import FakeHost

@@ -12,10 +12,10 @@ API_VERSION = 2
 
 # The copy of kvm_mrc that started nbdkit must win over any that its interpreter has.
 sys.path.insert(0, str(Path(__file__).parents[3]))
+from kvm_mrc.base.notify import notify  # noqa: E402
 from kvm_mrc.pool.disk.backing import Backing  # noqa: E402
 from kvm_mrc.pool.disk.cached_disk import CachedDisk  # noqa: E402
 from kvm_mrc.pool.disk.client import PoolClient  # noqa: E402
-from kvm_mrc.service.notify import notify  # noqa: E402
 
 del sys.path[0]
 

@@ -10,11 +10,11 @@ import click
 from kvm_mrc.advice import sizing
 from kvm_mrc.advice.placement import Host, HostedVm, Placement, place
 from kvm_mrc.advice.prometheus import Prometheus, read_hosts
-from kvm_mrc.cli.advise_snapshot import fetch_snapshot
-from kvm_mrc.cli.advise_table import Cell, print_table
+from kvm_mrc.cli.agent_snapshot import fetch_snapshot
 from kvm_mrc.cli.client import socket_option
 from kvm_mrc.cli.setting_flags import setting_flag
 from kvm_mrc.errors import UserError
+from kvm_mrc.render.size_tables import Cell, print_table
 from kvm_mrc.text import format_bytes
 
 _JSON_VERSION = 1

@@ -7,10 +7,10 @@ from typing import Literal
 
 import click
 
-from kvm_mrc.cli.chart import by_size, draw_curve
-from kvm_mrc.cli.plot import save_plot
 from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.offline.analysis import Analysis
+from kvm_mrc.render.chart import by_size, draw_curve
+from kvm_mrc.render.plot import save_plot
 from kvm_mrc.text import format_bytes
 
 _CURVE_POINTS = 100

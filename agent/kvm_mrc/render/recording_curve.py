@@ -9,16 +9,16 @@ from typing import Any, Literal
 import click
 import numpy as np
 
-from kvm_mrc.cli.analyze_input import Input
-from kvm_mrc.cli.analyze_report import format_csv, format_pages, plot_pages
-from kvm_mrc.cli.chart import by_size, draw_curve
-from kvm_mrc.cli.joined import draw_joined, join
+from kvm_mrc.cli.trace_input import Input
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.estimate import Estimate, WorkingSet
 from kvm_mrc.model.estimator import ModelName
 from kvm_mrc.recording.reader import Reader
 from kvm_mrc.recording.replay import Replay, replay
+from kvm_mrc.render.chart import by_size, draw_curve
+from kvm_mrc.render.joined import draw_joined, join
+from kvm_mrc.render.trace_curve import format_csv, format_pages, plot_pages
 from kvm_mrc.service.report import growth_from
 from kvm_mrc.snapshot import CURVE_PERCENTS
 from kvm_mrc.text import format_bytes, printable

@@ -8,12 +8,12 @@ from typing import Any
 
 import click
 
-from kvm_mrc.cli.chart import draw_curve
 from kvm_mrc.cli.client import fetch_status, socket_option
-from kvm_mrc.cli.joined import draw_joined, join
-from kvm_mrc.cli.plot import save_plot
-from kvm_mrc.cli.status import describe_working_set
+from kvm_mrc.cli.commands.status import describe_working_set
 from kvm_mrc.errors import UserError
+from kvm_mrc.render.chart import draw_curve
+from kvm_mrc.render.joined import draw_joined, join
+from kvm_mrc.render.plot import save_plot
 from kvm_mrc.text import format_bytes, printable
 
 _COLUMNS = ("miss_ratio", "miss_ratio_low", "miss_ratio_high", "misses_per_second")

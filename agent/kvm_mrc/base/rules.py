@@ -1,33 +1,18 @@
-"""Sizes and per-VM rules as an operator writes them: `48GiB`, `90%`, `web-*=2GiB`."""
+"""Per-VM rules as an operator writes them: `web-*=2GiB`, `db=4`."""
 
 import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 
-MIB = 1 << 20
+from kvm_mrc.base.units import AMOUNT, check_amount
 
-_AMOUNT = re.compile(r"\s*(\d{1,15}(?:\.\d+)?)\s*(?:(%)|([MGT])(?:iB)?)\s*", re.ASCII | re.I)
 _LEAST_WEIGHT, _MOST_WEIGHT = 0.001, 1000
-
-
-def amount_bytes(text: str, whole_bytes: int) -> int:
-    """Read a size, or a percentage of `whole_bytes`, or raise ValueError."""
-    found = _AMOUNT.fullmatch(text)
-    if not found or not float(found[1]):
-        raise ValueError("must be a size in MiB, GiB or TiB, such as 48GiB, or a percentage")
-    unit = whole_bytes / 100 if found[2] else MIB << 10 * "MGT".index(found[3].upper())
-    return round(float(found[1]) * unit)
-
-
-def check_amount(text: str) -> None:
-    """Raise ValueError unless `text` is a size or a percentage."""
-    amount_bytes(text, 0)
 
 
 def check_size_rule(rule: str) -> None:
     """Raise ValueError unless `rule` gives some VMs a size."""
     pattern, _, amount = rule.rpartition("=")
-    if not pattern.strip() or not _AMOUNT.fullmatch(amount):
+    if not pattern.strip() or not AMOUNT.fullmatch(amount):
         raise ValueError("must pair a name or pattern with a size, such as web-*=2GiB or db=50%")
     check_amount(amount)
 

@@ -11,9 +11,9 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from kvm_mrc.cli.chart import sparkline
 from kvm_mrc.cli.client import fetch_status, socket_option
 from kvm_mrc.errors import UserError
+from kvm_mrc.render.chart import sparkline
 from kvm_mrc.text import format_bytes, printable
 
 _REFRESH_SECONDS = 1

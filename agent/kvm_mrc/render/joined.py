@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kvm_mrc.cli.chart import draw_curve
-from kvm_mrc.cli.plot import save_plot
+from kvm_mrc.render.chart import draw_curve
+from kvm_mrc.render.plot import save_plot
 from kvm_mrc.text import format_bytes
 
 _LABEL = "misses a second"

@@ -7,12 +7,12 @@ from typing import Literal
 
 import click
 
-from kvm_mrc.cli.analyze_input import naming_errors, open_input
-from kvm_mrc.cli.analyze_report import report_trace
-from kvm_mrc.cli.plot import check_plot
+from kvm_mrc.cli.trace_input import naming_errors, open_input
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.offline.analysis import analyze_pages
+from kvm_mrc.render.plot import check_plot
+from kvm_mrc.render.trace_curve import report_trace
 from kvm_mrc.text import printable
 from kvm_mrc.traces.formats import FORMATS, is_recording, read_trace
 
@@ -104,7 +104,7 @@ def analyze(
         if format_name == "recording" or (format_name is None and is_recording(source.head)):
             if samples or column or expand:
                 raise click.UsageError("--samples, --column and --expand are not for recordings")
-            from kvm_mrc.cli.analyze_recording import report_recording
+            from kvm_mrc.render.recording_curve import report_recording
 
             report_recording(
                 source,

@@ -15,10 +15,10 @@ from kvm_mrc.balance.balancer import Balancer, repeat
 from kvm_mrc.balance.libvirt_balloons import LibvirtBalloons
 from kvm_mrc.balance.lock import sole_balancer
 from kvm_mrc.balance.restore import restore
-from kvm_mrc.cli.advise_snapshot import fetch_snapshot
-from kvm_mrc.cli.advise_table import print_table
+from kvm_mrc.cli.agent_snapshot import fetch_snapshot
 from kvm_mrc.cli.setting_flags import config_option, load_settings, setting_flags
 from kvm_mrc.errors import UserError
+from kvm_mrc.render.size_tables import print_table
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import Snapshot
 from kvm_mrc.text import format_bytes

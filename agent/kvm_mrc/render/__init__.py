@@ -1,0 +1,1 @@
+"""Results as text, tables and images. Nothing here parses a command line."""
