@@ -5,9 +5,16 @@ import socket
 import socketserver
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from http import HTTPStatus
+from http.server import BaseHTTPRequestHandler
 from typing import Any
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# Rendering holds the GIL, so many clients at once would starve the service's main thread.
+rendering = threading.Lock()
 
 _MAX_CLIENTS = 32
 _DEADLINE_SECONDS = 10
@@ -54,6 +61,37 @@ class BoundedServer(socketserver.ThreadingTCPServer):
         self._deadlines.pop(client, None)
         with suppress(OSError):
             client.shutdown(socket.SHUT_RDWR)
+
+
+class Handler(BaseHTTPRequestHandler):
+    """The base of every route."""
+
+    server: BoundedServer
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Clients do not get to write to the journal."""
+
+    def reply(self, status: HTTPStatus, body: bytes, content_type: str = "text/plain") -> None:
+        """Send a whole response."""
+        self.send_response(status)
+        self.send_header("Content-Type", content_type)
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body)
+
+
+def metrics_handler(render: Callable[[], bytes]) -> type[Handler]:
+    """Return a handler that serves Prometheus's text format, from `render`, at /metrics."""
+
+    class MetricsHandler(Handler):
+        def do_GET(self) -> None:
+            if self.path.partition("?")[0] != "/metrics":
+                return self.reply(HTTPStatus.NOT_FOUND, b"kvm-mrc serves /metrics\n")
+            with rendering:
+                body = render()
+            return self.reply(HTTPStatus.OK, body, CONTENT_TYPE)
+
+    return MetricsHandler
 
 
 @contextmanager

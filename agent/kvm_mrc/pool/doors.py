@@ -8,9 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from kvm_mrc.base.address import clear_socket_path, split_address
 from kvm_mrc.errors import UserError
 from kvm_mrc.pool.settings import PoolSettings, Tenant
-from kvm_mrc.settings import split_address
 
 _BACKLOG = 1024
 _CREDENTIALS = struct.Struct("iII")
@@ -43,7 +43,7 @@ class Door(NamedTuple):
         """Prepare for the block to bind this address, and explain its failure."""
         try:
             if self.family == socket.AF_UNIX:
-                _clear_path(Path(self.address))
+                clear_socket_path(Path(self.address))
             yield
         except OSError as error:
             remedy = "stop what is using it, or choose an address that this user may have"
@@ -73,13 +73,6 @@ class Door(NamedTuple):
         """Remove what `open` left in the file system."""
         if self.family == socket.AF_UNIX:
             Path(self.address).unlink(missing_ok=True)
-
-
-def _clear_path(path: Path) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with socket.socket(socket.AF_UNIX) as probe:
-        if path.is_socket() and probe.connect_ex(str(path)):
-            path.unlink()
 
 
 def doors_of(settings: PoolSettings) -> dict[Door, dict[int | None, Tenant]]:

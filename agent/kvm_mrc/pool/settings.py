@@ -10,9 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kvm_mrc.base.address import AGENT_SOCKET, split_address
 from kvm_mrc.base.units import amount_bytes
-from kvm_mrc.settings import DEFAULT_SOCKET as AGENT_SOCKET
-from kvm_mrc.settings import checked, split_address
 
 DEFAULT_CONFIG = Path("/etc/kvm-mrc/pool.toml")
 DEFAULT_SOCKET = Path("/run/kvm-mrc-pool/status.sock")
@@ -41,18 +40,24 @@ def check_name(value: Any) -> str:
     return value
 
 
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value or not value.isprintable() or "\ufffd" in value:
+        raise ValueError("must be UTF-8 text in quotes")
+    return value
+
+
 def _socket_path(value: Any) -> str:
-    path: str = os.path.normpath(checked("socket", value))
+    path = os.path.normpath(_text(value))
     if not os.path.isabs(path) or len(os.fsencode(path)) > _MOST_SOCKET_PATH_BYTES:
         raise ValueError(f"must be an absolute path of at most {_MOST_SOCKET_PATH_BYTES} bytes")
     return path
 
 
 def _address(value: Any) -> str:
-    address: str = checked("listen", value)
+    host, _ = split_address(address := _text(value))
     try:
         # Looking a name up could hold up a reload, and with it the release of memory.
-        ipaddress.ip_address(split_address(address)[0])
+        ipaddress.ip_address(host)
     except ValueError:
         raise ValueError("must have an IP address, such as 127.0.0.1, before the port") from None
     return address

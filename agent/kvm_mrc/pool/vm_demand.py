@@ -11,8 +11,7 @@ from typing import Any
 
 import psutil
 
-from kvm_mrc.discovery.command_line import describe
-from kvm_mrc.discovery.processes import derived_uuid
+from kvm_mrc.base.qemu_command_line import derived_uuid, describe
 from kvm_mrc.errors import UserError
 
 _PERIOD_SECONDS = 5
