@@ -29,25 +29,25 @@ def test_whichever_library_prints(served):
     assert_one_line(["sh", "-c", '"$@" >&-', "sh", *by_rich], "standard output is not open")
 
 
-def replacing_doctor(body):
+def replacing_status(body):
     script = f"""
 import logging, resource, sys, psutil
 from kvm_mrc.cli import main
-from kvm_mrc.cli.commands.doctor import doctor
+from kvm_mrc.cli.commands.status import status
 def limit():
     most = psutil.Process().memory_info().vms + (4 << 20)
     resource.setrlimit(resource.RLIMIT_AS, (most, most))
 def body():
     {body}
-doctor.callback = body
+status.callback = lambda **_: body()
 main.main()
 """
-    return [sys.executable, "-c", script, "doctor"]
+    return [sys.executable, "-c", script, "status"]
 
 
 def test_a_command_that_logs_goes_on_to_its_end(tmp_path):
     log = "logging.basicConfig(stream=sys.stdout); logging.error('moved')"
-    command = replacing_doctor(f"{log}; open('finished', 'w')")
+    command = replacing_status(f"{log}; open('finished', 'w')")
     with open("/dev/full", "wb") as full:
         assert_one_line(command, "cannot write standard output", stdout=full, cwd=tmp_path)
     assert (tmp_path / "finished").exists()
@@ -55,8 +55,8 @@ def test_a_command_that_logs_goes_on_to_its_end(tmp_path):
 
 @pytest.mark.parametrize(
     "greed",
-    ["[[n] for n in range(1 << 40)]", "import mmap; mmap.mmap(-1, 1 << 30)", "import zstandard"],
+    ["[[n] for n in range(1 << 40)]", "import mmap; mmap.mmap(-1, 1 << 30)", "import numpy"],
     ids=["objects", "mapping", "library"],
 )
 def test_running_out_of_memory(greed):
-    assert_one_line(replacing_doctor(f"limit(); {greed}"), "out of memory")
+    assert_one_line(replacing_status(f"limit(); {greed}"), "out of memory")
