@@ -16,15 +16,28 @@ _VERSION = 1
 
 def read_config(path: Path) -> dict[str, Any]:
     """Return the settings that the file sets, each checked."""
+    entries, mistakes = examine_config(path)
+    if mistakes:
+        raise mistakes[0]
+    return entries
+
+
+def examine_config(path: Path) -> tuple[dict[str, Any], list[UserError]]:
+    """Return the file's good settings, and an error for each of the others."""
     entries, text = read_toml(path, _VERSION)
+    good, mistakes = {}, []
     names = [setting.name for setting in fields(Settings)]
     for key, value in entries.items():
+        place = place_of(path, text, key)
         if key not in names:
-            close = difflib.get_close_matches(key, names, 1)
+            close = difflib.get_close_matches(key.lower(), names, 1)
             remedy = f"did you mean '{close[0]}'?" if close else "see 'kvm-mrc agent --help'"
-            raise UserError(f"{place_of(path, text, key)}: unknown key '{key}'", remedy)
+            if isinstance(value, dict) and not close:
+                remedy = f"remove the [{key}] heading, as this file has no sections"
+            mistakes.append(UserError(f"{place}: unknown key '{key}'", remedy))
+            continue
         try:
-            entries[key] = checked(key, value)
+            good[key] = checked(key, value)
         except ValueError as error:
-            raise UserError(f"{place_of(path, text, key)}: bad '{key}'", f"it {error}") from None
-    return entries
+            mistakes.append(UserError(f"{place}: bad '{key}'", f"it {error}"))
+    return good, mistakes

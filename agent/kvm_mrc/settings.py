@@ -1,13 +1,17 @@
 """The agent's settings: their names, defaults and limits."""
 
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from pathlib import Path
 from typing import Any, Literal
 
-from kvm_mrc.base.rules import check_size_rule, check_weight_rule
-from kvm_mrc.base.units import check_amount
+from kvm_mrc.base.address import AGENT_SOCKET
+from kvm_mrc.base.address import split_address as split_address
+from kvm_mrc.base.rules import check_size_rule, check_weight_rule, split_rules
+from kvm_mrc.base.units import check_amount, parse_duration
 
-DEFAULT_SOCKET = Path("/run/kvm-mrc/status.sock")
+DEFAULT_SOCKET = AGENT_SOCKET
 
 # What SIGHUP can change. The rest would cost every VM its history, or need new sockets.
 RELOADABLE = frozenset(
@@ -23,6 +27,18 @@ def _setting(default: Any, help_text: str, **limits: Any) -> Any:
     return field(default=default, metadata={"help": help_text, **limits})
 
 
+def _check_listen(listen: str) -> None:
+    if url := re.match(r"\s*\w+://([^/]*)", listen):
+        example = url[1] if re.search(r":\d+$", url[1]) else "127.0.0.1:9877"
+        raise ValueError(f"must be an address and a port, not a URL: write {example}")
+    if re.search(r"[\s/,]", split_address(listen)[0]):
+        raise ValueError("must be one address and a port, such as 127.0.0.1:9877")
+
+
+def _duration(default: float, help_text: str, least: float, most: float) -> Any:
+    return _setting(default, help_text, limits=(least, most), duration=True)
+
+
 @dataclass(frozen=True)
 class Settings:
     """Each field is a key of config.toml and, with dashes, a flag of `kvm-mrc agent`."""
@@ -30,13 +46,15 @@ class Settings:
     backend: Literal["auto", "trap", "damon"] = _setting(
         "auto", "How accesses are seen.", choices=("auto", "trap", "damon")
     )
-    listen: str = _setting("127.0.0.1:9877", "Address and port that serve /metrics.")
+    listen: str = _setting(
+        "127.0.0.1:9877", "Address and port that serve /metrics.", check=_check_listen
+    )
     socket: str = _setting(str(DEFAULT_SOCKET), "Unix socket for status, curve and record.")
     libvirt_uri: str = _setting("qemu:///system", "Where to find libvirt's VMs, or none.")
     include: tuple[str, ...] = _setting(("*",), "Track only VMs with such names.")
     exclude: tuple[str, ...] = _setting((), "Never track VMs with such names.")
-    period: float = _setting(5.0, "Seconds between results.", limits=(1, 60))
-    long_horizon: float = _setting(3600.0, "Seconds the long curve covers.", limits=(10, 604_800))
+    period: float = _duration(5.0, "Time between results.", 1, 60)
+    long_horizon: float = _duration(3600.0, "Time that the long curve covers.", 10, 604_800)
     model: Literal["aet", "lru"] = _setting(
         "aet", "The model to publish; the other is the cross-check.", choices=("aet", "lru")
     )
@@ -49,7 +67,7 @@ class Settings:
         0, "Sample one page in this many and never adapt; 0 adapts.", limits=(0, 1 << 20)
     )
     fixed_hot_pages: int = _setting(64, "Hot set size at a fixed rate.", limits=(32, 1 << 18))
-    fixed_dwell: float = _setting(0.0, "Seconds of dwell at a fixed rate.", limits=(0, 600))
+    fixed_dwell: float = _duration(0.0, "Dwell time at a fixed rate.", 0, 600)
     evictions: Literal["off", "io", "content"] = _setting(
         "io",
         "Infer evictions from disk I/O; content also reads guest memory and disks.",
@@ -68,9 +86,7 @@ class Settings:
         "off", "Whether the agent moves balloons.", choices=("off", "dry-run", "apply")
     )
     balance_exclude: tuple[str, ...] = _setting((), "Never resize VMs with such names.")
-    balance_window: float = _setting(
-        60.0, "Seconds of recent use that balancing goes by.", limits=(5, 600)
-    )
+    balance_window: float = _duration(60.0, "Time of recent use that balancing goes by.", 5, 600)
     floors: tuple[str, ...] = _setting(
         (), "Least sizes for balancing, such as web-*=2GiB.", check=check_size_rule
     )
@@ -92,41 +108,58 @@ class Settings:
         return _HORIZONS_PER_TURNOVER * max(self.long_horizon, 120 * self.period)
 
 
-def split_address(listen: str) -> tuple[str, int]:
-    """Split `host:port` or `[host]:port`, or raise ValueError."""
-    host, colon, port = listen.rpartition(":")
-    if not colon or not port.isdecimal() or int(port) > 65535:
-        raise ValueError("must be an address and a port, such as 127.0.0.1:9877")
-    return host.strip("[]"), int(port)
-
-
 def checked(name: str, value: Any) -> Any:
     """Return `value` as setting `name` takes it, or raise ValueError saying what it must be."""
     setting = next(setting for setting in fields(Settings) if setting.name == name)
-    check = setting.metadata.get("check", lambda _: None)
     if isinstance(setting.default, tuple):
-        if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
-            if "check" in setting.metadata:
-                raise ValueError('must be a list of rules, each written "PATTERN=VALUE"')
-            raise ValueError('must be a list of names or patterns, such as ["web-*"]')
-        if any("\ufffd" in pattern for pattern in value):
-            raise ValueError("must be saved as UTF-8")
-        for entry in value:
-            check(entry)
-        return tuple(value)
+        return _checked_list(value, setting.metadata.get("check"))
     if isinstance(setting.default, str):
-        choices = setting.metadata.get("choices")
-        if choices and value not in choices:
-            raise ValueError(f"must be {' or '.join(choices)}")
-        if not isinstance(value, str) or not value or not value.isprintable() or "\ufffd" in value:
-            raise ValueError("must be UTF-8 text in quotes")
-        if name == "listen":
-            split_address(value)
-        check(value)
-        return value
+        return _checked_text(value, setting.metadata)
     least, most = setting.metadata["limits"]
-    whole = isinstance(setting.default, int)
-    number = isinstance(value, int) or (isinstance(value, float) and not whole)
-    if not number or isinstance(value, bool) or not least <= value <= most:
+    if setting.metadata.get("duration"):
+        if not least <= (seconds := parse_duration(value)) <= most:
+            raise ValueError(f"must be from {least} to {most} seconds")
+        return seconds
+    return _checked_number(value, least, most, whole=isinstance(setting.default, int))
+
+
+def _checked_list(value: Any, check_rule: Callable[[str], None] | None) -> tuple[str, ...]:
+    if isinstance(value, str):
+        value = [value]
+    elif isinstance(value, dict) and check_rule:
+        if any(isinstance(given, dict) for given in value.values()):
+            raise ValueError('must have quotes around a name with dots, as in "db.example.com"')
+        value = [f"{pattern}={given}" for pattern, given in value.items()]
+    if not isinstance(value, list | tuple) or not all(isinstance(v, str) for v in value):
+        if check_rule:
+            raise ValueError('must be a list of rules, each written "PATTERN=VALUE"')
+        raise ValueError('must be a list of names or patterns in quotes, such as ["web-*"]')
+    if any("\ufffd" in entry for entry in value):
+        raise ValueError("must be saved as UTF-8")
+    if check_rule:
+        value = [rule for entry in value for rule in split_rules(entry)]
+        for rule in value:
+            check_rule(rule)
+    return tuple(value)
+
+
+def _checked_text(value: Any, metadata: Mapping[str, Any]) -> str:
+    if (choices := metadata.get("choices")) and value not in choices:
+        raise ValueError(f"must be {' or '.join(choices)}")
+    if check := metadata.get("check"):
+        # A size may be a bare number of bytes, and any other number is best refused by its check.
+        value = f"{value:.0f}" if isinstance(value, float) and value.is_integer() else str(value)
+        check(value)
+    if not isinstance(value, str) or not value or not value.isprintable() or "\ufffd" in value:
+        raise ValueError("must be UTF-8 text in quotes")
+    return value
+
+
+def _checked_number(value: Any, least: float, most: float, whole: bool) -> float:
+    if isinstance(value, str):
+        with suppress(ValueError):
+            value = int(value) if whole else float(value)
+    is_number = type(value) is int or (type(value) is float and (value.is_integer() or not whole))
+    if not is_number or not least <= value <= most:
         raise ValueError(f"must be a {'whole ' * whole}number from {least} to {most}")
-    return value if whole else float(value)
+    return int(value) if whole else float(value)

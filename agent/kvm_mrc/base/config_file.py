@@ -17,13 +17,57 @@ def read_toml(path: Path, known_version: int) -> tuple[dict[str, Any], str]:
     try:
         entries = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise UserError(f"{path} is not valid TOML: {error}", "correct that line") from None
+        remedy = _syntax_remedy(text, str(error))
+        raise UserError(f"{path} is not valid TOML: {error}", remedy) from None
     if (version := entries.pop("version", known_version)) != known_version:
         raise UserError(
             f"{place_of(path, text, 'version')}: version {version!r} is unknown",
             f"write version = {known_version}, or upgrade kvm-mrc",
         )
     return entries, text
+
+
+def _syntax_remedy(text: str, complaint: str) -> str:
+    """Say what is likely wrong with the line that tomllib complains of."""
+    at = re.search(r"at line (\d+)", complaint)
+    line = text.split("\n")[int(at[1]) - 1] if at else text.rstrip().rpartition("\n")[2]
+    line = line.partition(" #")[0].strip()
+    if re.search("[\u2018\u2019\u201c\u201d]", line):
+        return 'replace the curly quotes with plain ones (")'
+    if "overwrite" in complaint or "twice" in complaint:
+        return "it repeats an earlier key or heading, so remove one of them"
+    if line.startswith((";", "//")):
+        return "begin a comment with #"
+    if heading := re.fullmatch(r"\[(\w+)\.([^\"']+)\]", line):
+        return f'add quotes: [{heading[1]}."{heading[2]}"]'
+    if not (entry := re.fullmatch(r"([\w-]+)\s*([=:\s])\s*(.*)", line)):
+        is_bare_item = re.fullmatch(r"[^\"'\[\]]+", line)
+        return "add quotes around any text on that line" if is_bare_item else "correct that line"
+    key, separator, value = entry.groups()
+    if not value:
+        return f"give {key} a value, or remove the line"
+    if separator != "=":
+        return f"write {key} = {_quoted(value)}"
+    if _quoted(value) != value:
+        return f"add quotes: {key} = {_quoted(value)}"
+    return "check that line's quotes, commas and brackets"
+
+
+def _quoted(value: str) -> str:
+    """Return a value with the quotes that it lacks."""
+    if re.search("[\"']", value) or re.fullmatch(r"\d+(\.\d+)?", value):
+        return value
+    if value.startswith("[") and value.endswith("]"):
+        return "[" + ", ".join(f'"{item.strip()}"' for item in value[1:-1].split(",")) + "]"
+    return f'"{value}"'
+
+
+def dotted_name(name: str, table: dict[str, Any]) -> str | None:
+    """Return the whole name, if TOML took the dots in a heading's name for nested tables."""
+    for key, value in table.items():
+        if isinstance(value, dict):
+            return f"{name}.{dotted_name(key, value) or key}"
+    return None
 
 
 def _read_text(path: Path) -> str:

@@ -1,5 +1,7 @@
 """Flags that stand for the agent's settings, and are checked as those are."""
 
+import logging
+import math
 from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
@@ -7,10 +9,15 @@ from typing import Any, TypeVar
 
 import click
 
-from kvm_mrc.config import DEFAULT_CONFIG, read_config
+from kvm_mrc.base.units import parse_duration, parse_size
+from kvm_mrc.config import DEFAULT_CONFIG, examine_config
+from kvm_mrc.config_warnings import doubtful_settings
 from kvm_mrc.settings import Settings, checked
+from kvm_mrc.text import printable
 
 _Command = TypeVar("_Command", bound=Callable[..., None])
+
+log = logging.getLogger(__name__)
 
 config_option = click.option(
     "--config",
@@ -19,10 +26,49 @@ config_option = click.option(
 )
 
 
+class Duration(click.ParamType):  # type: ignore[type-arg]  # not generic in click 8.1
+    """A flag's value in seconds, from `90`, `90s` or `1h30m`."""
+
+    name = "duration"
+
+    def __init__(self, least: float = 0, most: float = math.inf) -> None:
+        self._least, self._most = least, most
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> float:
+        try:
+            seconds = math.inf if value == "inf" else parse_duration(value)
+        except ValueError as error:
+            self.fail(f"it {error}", param, ctx)
+        if seconds < self._least:
+            self.fail(f"it must be at least {self._least:g} s", param, ctx)
+        if seconds > self._most:
+            self.fail(f"it must be at most {self._most:.0f} s", param, ctx)
+        return seconds
+
+
+class Size(click.ParamType):  # type: ignore[type-arg]  # not generic in click 8.1
+    """A flag's value in bytes, from `4096`, `4KiB` or `48 GB`."""
+
+    name = "size"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: Any) -> int:
+        try:
+            return parse_size(value)
+        except ValueError as error:
+            self.fail(f"it {error}", param, ctx)
+
+
 def load_settings(config: Path | None, flags: dict[str, Any]) -> Settings:
     """Read the settings file, and lay over it the flags that were given."""
-    stored = read_config(config or DEFAULT_CONFIG) if config or DEFAULT_CONFIG.exists() else {}
-    return Settings(**stored | {name: value for name, value in flags.items() if value is not None})
+    path = config or DEFAULT_CONFIG
+    stored, mistakes = examine_config(path) if config or path.exists() else ({}, [])
+    given = {name: value for name, value in flags.items() if value is not None}
+    settings = Settings(**stored | given)
+    for doubt in doubtful_settings(settings):
+        log.warning("warning: %s", printable(str(doubt)))
+    if mistakes:
+        raise mistakes[0]
+    return settings
 
 
 def setting_flags(*names: str) -> Callable[[_Command], _Command]:
@@ -49,9 +95,10 @@ def setting_flag(name: str, default_text: str = "") -> Callable[[_Command], _Com
 
     choices = setting.metadata.get("choices")
     note = "May be repeated." if many else f" [default: {default_text or setting.default}]"
+    kind = Duration() if setting.metadata.get("duration") else type(setting.default)
     return click.option(
         f"--{name.replace('_', '-')}",
-        type=click.Choice(choices) if choices else str if many else type(setting.default),
+        type=click.Choice(choices) if choices else str if many else kind,
         multiple=many,
         callback=check,
         help=f"{setting.metadata['help']} {note}",

@@ -127,7 +127,7 @@ def test_errors_are_one_line(served, arguments, status, message):
 def test_amounts_and_rules():
     sizes = [amount_bytes(text, 8 * GIB) for text in ("2GiB", " 2 g ", "2048M", "25%", "25.0 %")]
     assert sizes == [2 * GIB] * 5
-    for text in ("2", "2GB", "0%", "-1G", "1,5G", "1e9M", ""):
+    for text in ("2", "2GX", "0%", "-1G", "1,5G", "1e9M", ""):
         with pytest.raises(ValueError, match="must be a size"):
             amount_bytes(text, GIB)
     rules = ("a=b=1G", "web-* = 2G", "*=3G")
