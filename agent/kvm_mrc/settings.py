@@ -17,10 +17,12 @@ DEFAULT_SOCKET = AGENT_SOCKET
 RELOADABLE = frozenset(
     {"include", "exclude", "trap_budget", "host_trap_budget", "target_miss_rate", "memory_budget"}
     | {"balance", "balance_exclude", "balance_window", "floors", "ceilings", "weights"}
+    | {"guest_statistics"}
 )
 
 # A page must be watched for longer than a horizon to show a reuse that long.
 _HORIZONS_PER_TURNOVER = 4
+_DAY_SECONDS = 86_400
 
 
 def _setting(default: Any, help_text: str, **limits: Any) -> Any:
@@ -36,7 +38,7 @@ def _check_listen(listen: str) -> None:
 
 
 def _duration(default: float, help_text: str, least: float, most: float) -> Any:
-    return _setting(default, help_text, limits=(least, most), duration=True)
+    return _setting(default, help_text, limits=(least, most), unit_seconds=1)
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,18 @@ class Settings:
     memory_budget: str = _setting(
         "90%", "Memory for all VMs together: a size, or a share of the host's.", check=check_amount
     )
+    history_days: float = _setting(
+        14.0,
+        "Days of each VM's running time that advice looks back on; 0 stores nothing.",
+        limits=(0, 45),
+        unit_seconds=_DAY_SECONDS,
+    )
+    state_directory: str = _setting("/var/lib/kvm-mrc", "Where the history is kept.")
+    guest_statistics: Literal["off", "on"] = _setting(
+        "off",
+        "Whether the agent has every guest's balloon report its memory.",
+        choices=("off", "on"),
+    )
     balance: Literal["off", "dry-run", "apply"] = _setting(
         "off", "Whether the agent moves balloons.", choices=("off", "dry-run", "apply")
     )
@@ -116,10 +130,10 @@ def checked(name: str, value: Any) -> Any:
     if isinstance(setting.default, str):
         return _checked_text(value, setting.metadata)
     least, most = setting.metadata["limits"]
-    if setting.metadata.get("duration"):
-        if not least <= (seconds := parse_duration(value)) <= most:
-            raise ValueError(f"must be from {least} to {most} seconds")
-        return seconds
+    if unit := setting.metadata.get("unit_seconds"):
+        if not least <= (time := parse_duration(value, unit)) <= most:
+            raise ValueError(f"must be from {least} to {most} {'seconds' if unit == 1 else 'days'}")
+        return time
     return _checked_number(value, least, most, whole=isinstance(setting.default, int))
 
 
@@ -144,7 +158,10 @@ def _checked_list(value: Any, check_rule: Callable[[str], None] | None) -> tuple
 
 
 def _checked_text(value: Any, metadata: Mapping[str, Any]) -> str:
-    if (choices := metadata.get("choices")) and value not in choices:
+    choices = metadata.get("choices")
+    if isinstance(value, bool) and choices == ("off", "on"):
+        value = choices[value]
+    if choices and value not in choices:
         raise ValueError(f"must be {' or '.join(choices)}")
     if check := metadata.get("check"):
         # A size may be a bare number of bytes, and any other number is best refused by its check.

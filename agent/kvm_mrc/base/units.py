@@ -74,16 +74,16 @@ def is_share(value: object) -> bool:
     return str(value).rstrip().endswith("%")
 
 
-def parse_duration(value: object) -> float:
-    """Read a duration of zero or more, in seconds unless it has units, or raise ValueError."""
+def parse_duration(value: object, unit_seconds: float = 1) -> float:
+    """Read a duration, or raise ValueError. It and a bare number count in `unit_seconds`."""
     text = str(value).strip()
     try:
-        seconds = float(text)
+        time = float(text)
     except ValueError:
-        seconds = _sum_of_parts(text)
-    if not 0 <= seconds < math.inf:
-        raise ValueError("must be seconds, or a duration such as 90s, 5m, 1h30m or 7d")
-    return seconds
+        time = _sum_of_parts(text) / unit_seconds
+    if not 0 <= time < math.inf:
+        raise ValueError("must be a number, or a duration such as 90s, 5m, 1h30m or 7d")
+    return time
 
 
 def _sum_of_parts(text: str) -> float:

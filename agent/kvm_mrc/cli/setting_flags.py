@@ -95,10 +95,12 @@ def setting_flag(name: str, default_text: str = "") -> Callable[[_Command], _Com
 
     choices = setting.metadata.get("choices")
     note = "May be repeated." if many else f" [default: {default_text or setting.default}]"
-    kind = Duration() if setting.metadata.get("duration") else type(setting.default)
+    is_duration = "unit_seconds" in setting.metadata
+    kind = str if many or is_duration else type(setting.default)
     return click.option(
         f"--{name.replace('_', '-')}",
-        type=click.Choice(choices) if choices else str if many else kind,
+        type=click.Choice(choices) if choices else kind,
+        metavar="DURATION" if is_duration else None,
         multiple=many,
         callback=check,
         help=f"{setting.metadata['help']} {note}",

@@ -43,7 +43,7 @@ def test_durations():
     assert {parse_duration(text) for text in spellings} == {5400}
     assert [parse_duration(text) for text in ("500ms", "2d", "1w")] == [0.5, 172_800, 604_800]
     for value in ("", "h", "1h30", "-1h", "1,5h", "1 month", "nan", "inf", True, "01:30"):
-        with pytest.raises(ValueError, match="must be seconds"):
+        with pytest.raises(ValueError, match="must be a number, or a duration"):
             parse_duration(value)
 
 
@@ -70,6 +70,10 @@ def test_a_flag_takes_what_the_file_takes():
     assert flags == read_config(CASES / "gb.toml") | read_config(CASES / "duration.toml")
     assert (amount_bytes(flags["memory_budget"], 0), flags["long_horizon"]) == (48e9, 3600)
     assert amount_bytes(read_config(CASES / "bytes.toml")["memory_budget"], 0) == 48 * GIB
+
+
+def test_a_setting_in_days_takes_durations_too():
+    assert [checked("history_days", value) for value in (7, "7", "1w", "12h")] == [7, 7, 7, 0.5]
 
 
 def test_entries_with_commas_are_read_as_meant():
