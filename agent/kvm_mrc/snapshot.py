@@ -39,6 +39,9 @@ class Curve:
     miss_ratio_low: tuple[float, ...]
     miss_ratio_high: tuple[float, ...]
     refills_per_second: float = 0.0
+    # All the memory known to hold data from disk, and the other memory that is used in a period.
+    disk_backed_bytes: int | None = None
+    active_anonymous_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -105,11 +108,22 @@ class OpenStack:
 
 @dataclass(frozen=True)
 class Balloon:
-    """The memory a VM has now. The other two are the guest's own word, if it gives any."""
+    """The memory a VM has now. The rest needs statistics that its guest sent lately.
+
+    Rates are means over about a minute. `misses_per_second` is the greatest of those that more
+    memory might have spared. `free_bytes` and `cache_bytes` are None if the guest, as Windows
+    does, counts its cache as free.
+    """
 
     size_bytes: int
     available_bytes: int | None = None
     misses_per_second: float | None = None
+    free_bytes: int | None = None
+    cache_bytes: int | None = None
+    swap_ins_per_second: float | None = None
+    major_faults_per_second: float | None = None
+    disk_reads_per_second: float | None = None
+    statistics_time: float | None = None
 
 
 class Basis(StrEnum):
@@ -117,7 +131,10 @@ class Basis(StrEnum):
 
     CURVE = "curve"
     CURVE_AND_GUEST = "curve_and_guest"
+    TOUCHED = "touched"
     FULL = "full"
+    PAST_PEAK = "past_peak"
+    SWAP_INS = "swap_ins"
     REREADS = "rereads"
     FAULTS = "faults"
     UNTRACKED = "untracked"
@@ -138,6 +155,66 @@ class Advice:
     recommended_bytes: int | None = None
     reclaimable_bytes: int | None = None
     lacking_bytes: int | None = None
+    # The smaller size that would do if the guest had swap for the difference.
+    with_swap_bytes: int | None = None
+    # The running time that the advice covers, and when the hour that needed most began.
+    history_seconds: float | None = None
+    peak_time: float | None = None
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The size that a VM needed in the hour from Unix time `time`, and what it used of that."""
+
+    time: float
+    need_bytes: int
+    used_bytes: int
+
+
+@dataclass(frozen=True)
+class HistorySummary:
+    """The most that a VM has needed in `seconds` of running, by each kind of evidence."""
+
+    seconds: float = 0.0
+    # Whether any hour has a curve that spans the long horizon and meets the target.
+    is_settled: bool = False
+    # The greatest need, by the guest's statistics.
+    reported: Peak | None = None
+    # In hours without statistics, the most that was needed on top of what the guest holds.
+    unreported: Peak | None = None
+    touched: Peak | None = None
+    with_swap: Peak | None = None
+    # The greatest size that the VM is known to have been short of, with no margin in it.
+    proven: Peak | None = None
+
+
+@dataclass(frozen=True)
+class HistoryHour:
+    """Up to an hour of a VM's running time, from Unix time `time`. Sizes are the hour's highest."""
+
+    time: float
+    seconds: float
+    size_bytes: int
+    resident_bytes: int | None
+    used_bytes: int | None
+    need_bytes: int | None
+
+
+@dataclass(frozen=True)
+class VmHistory:
+    """A VM's hours, oldest first, and the highest miss rate that any had at each size.
+
+    The curves are over the last day of running and over all of it, at percentages of
+    `memory_bytes`.
+    """
+
+    name: str
+    uuid: str
+    memory_bytes: int
+    hours: tuple[HistoryHour, ...]
+    day: Curve | None
+    all: Curve | None
+    version: int = SNAPSHOT_VERSION
 
 
 @dataclass(frozen=True)
@@ -170,6 +247,12 @@ class VmReport:
     growth: Growth | None = None
     balloon: Balloon | None = None
     advice: Advice | None = None
+    # The memory used in the latest period, whether or not it was refilled.
+    active_bytes: int | None = None
+    # What QEMU has in the host's memory now, and the most that the guest has had since it started.
+    resident_bytes: int | None = None
+    touched_bytes: int | None = None
+    history: HistorySummary | None = None
 
 
 @dataclass(frozen=True)

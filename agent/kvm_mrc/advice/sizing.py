@@ -23,6 +23,9 @@ _REASONS = {
     Basis.CURVE: "{used} in use meets the target; its kernel's share is a guess, "
     "and idle memory must be cache or have swap",
     Basis.CURVE_AND_GUEST: "{used} in use meets the target, on top of what the guest cannot drop",
+    Basis.TOUCHED: "it has touched all its memory and does not say what it could drop",
+    Basis.PAST_PEAK: "it has needed more than it has now",
+    Basis.SWAP_INS: "it swaps in above the target; how much more it needs is a guess",
     Basis.FULL: "it uses all the memory it has, and is not known to need more",
     Basis.REREADS: "it reads again what it has evicted",
     Basis.FAULTS: "it is full and misses above the target; how much more it needs is a guess",

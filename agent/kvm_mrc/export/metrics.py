@@ -54,6 +54,14 @@ _HELP = {
     "recommended_bytes": "The size that the VM should have. Absent unless known.",
     "reclaimable_bytes": "What the VM has beyond its recommended size.",
     "lacking_bytes": "What the VM is short of its recommended size.",
+    "with_swap_bytes": "The smaller size that would do if the guest had swap for the difference.",
+    "history_seconds": "The VM's running time that its advice covers.",
+    "peak_timestamp_seconds": "When the hour in which the VM needed most began.",
+    "resident_bytes": "The memory that the VM's QEMU has on the host now: its RSS.",
+    "touched_bytes": "The most host memory that the guest has had since it started.",
+    "guest_swap_ins_per_second": "Pages swapped in a second, by the guest's own statistics.",
+    "guest_major_faults_per_second": "Major faults a second, by the guest's own statistics.",
+    "guest_disk_reads_per_second": "Pages read from disk a second, if the guest sends statistics.",
     "traps_per_second": "Traps a second over the latest period.",
     "trap_budget_per_second": "The VM's trap budget, after the host-wide cap.",
     "sampling_ratio": "The share of the VM's 4 KiB mappings that is sampled.",
@@ -168,6 +176,13 @@ def _vm_samples(vm: VmReport) -> Iterator[_Sample]:
     if vm.advice:
         yield "advice_info", f'basis="{vm.advice.basis}",verdict="{vm.advice.verdict}",', 1
         yield from ((name, "", value) for name, value in vars(vm.advice).items() if name in _PLAIN)
+        yield "peak_timestamp_seconds", "", vm.advice.peak_time
+    yield "resident_bytes", "", vm.resident_bytes
+    yield "touched_bytes", "", vm.touched_bytes
+    if vm.balloon:
+        yield "guest_swap_ins_per_second", "", vm.balloon.swap_ins_per_second
+        yield "guest_major_faults_per_second", "", vm.balloon.major_faults_per_second
+        yield "guest_disk_reads_per_second", "", vm.balloon.disk_reads_per_second
     if vm.cost:
         yield from _cost_samples(vm.cost)
 
