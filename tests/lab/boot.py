@@ -4,12 +4,14 @@ import dataclasses
 import json
 import os
 import stat
+import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
-from lab import control, emulator, process, tools
+from lab import cache, control, emulator, monitor, process, tools
 from lab.errors import LabError
 from lab.guest_image import guest_init
 from lab.host import Host, Mmu
@@ -18,8 +20,9 @@ from lab.kernel import SERIES, Kernel, boot_files, debian_kernel
 from lab.modules import patched_modules
 from lab.parallel import concurrently
 from lab.paths import CHECKOUT, LAB
-from lab.progress import step
+from lab.progress import say, step
 from lab.rootfs import root_image
+from lab.watchdog import PID_FILE, Watchdog
 
 _KERNEL_ARGS = (
     "console=ttyS0 loglevel=5 panic=-1 log_buf_len=4M mitigations=off cryptomgr.notests "
@@ -28,6 +31,8 @@ _KERNEL_ARGS = (
 )
 _SCRATCH_BYTES = 8 << 30
 _BOOT_SECONDS = 600
+# For each attempt. The last ones allow for a kernel or a machine that is slow to reach its disks.
+_PATIENCE_SECONDS = (30, 30, 30, 60, 120)
 _JANITOR = """trap 'rm -rf "$1"' TERM; sleep infinity & wait"""
 
 
@@ -72,6 +77,7 @@ def _qemu_command(
     share = "security_model=none,multidevs=remap"
     return [
         *emulator.command(memory_mib, cpus),
+        *("-pidfile", PID_FILE, "-qmp", f"unix:{monitor.SOCKET},server=on,wait=off"),
         *("-kernel", str(image), "-initrd", "initramfs"),
         *("-append", f"{_KERNEL_ARGS} {kernel_args}", "-serial", "file:console.log"),
         *("-drive", f"{disk},snapshot=on,file={quoted(root)}"),
@@ -87,7 +93,9 @@ def _qemu_command(
     ]
 
 
-def _connect(directory: Path, command: list[str], stack: ExitStack) -> None:
+def _connect(
+    directory: Path, command: list[str], stack: ExitStack
+) -> tuple[subprocess.Popen[bytes], control.Switchboard]:
     """Start QEMU and join its control port to the control socket."""
     log = directory / "qemu.log"
     with control.listen(directory / "port.sock") as listener, log.open("wb") as output:
@@ -96,12 +104,20 @@ def _connect(directory: Path, command: list[str], stack: ExitStack) -> None:
         listener.settimeout(1)
         for _ in range(_BOOT_SECONDS):
             try:
-                control.Switchboard(listener.accept()[0], directory / "control.sock")
-                return
+                return qemu, control.Switchboard(listener.accept()[0], directory / "control.sock")
             except TimeoutError:
                 if qemu.poll() is not None:
                     break
     raise LabError(f"QEMU did not start:\n{process.tail(log.read_text())}")
+
+
+def _temporary_directory(stack: ExitStack) -> Path:
+    directory = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kvm-mrc-lab-")))
+    # Removes the directory even if this process is killed.
+    with open(os.devnull, "wb") as nowhere:
+        janitor = process.spawn(["sh", "-c", _JANITOR, "janitor", directory], nowhere)
+    stack.callback(process.stop, janitor)
+    return directory
 
 
 @contextmanager
@@ -112,21 +128,37 @@ def power_on(
     memory_mib: int = 4096,
     cpus: int = 2,
     kernel_args: str = "",
+    set_up: Callable[[Host], object] = lambda _: None,
 ) -> Iterator[Host]:
-    """Boot a disk image through the script `init`, adding nothing; discard all changes on exit."""
-    with ExitStack() as stack, open(os.devnull, "wb") as nowhere:
-        temporary = tempfile.TemporaryDirectory(prefix="kvm-mrc-lab-")
-        directory = Path(stack.enter_context(temporary))
-        # Removes the directory even if this process is killed.
-        janitor = process.spawn(["sh", "-c", _JANITOR, "janitor", directory], nowhere)
-        stack.callback(process.stop, janitor)
+    """Boot a disk image through the script `init`, adding nothing; discard all changes on exit.
 
-        with step("booting the lab host"):
-            _write_files(directory, kernel, init)
-            _connect(directory, _qemu_command(kernel, root, memory_mib, cpus, kernel_args), stack)
-            host = Host(directory, kernel)
-            host.run(emulator.FENCE_CPU_0, timeout=_BOOT_SECONDS)
-        yield host
+    A host that hangs before `set_up` has returned is booted again.
+    """
+    command = _qemu_command(kernel, root, memory_mib, cpus, kernel_args)
+    for hung_boots, patience in enumerate(_PATIENCE_SECONDS):
+        with ExitStack() as stack:
+            host = Host(_temporary_directory(stack), kernel, hung_boots)
+            watchdog = Watchdog(host.directory, patience)
+            try:
+                with step("booting the lab host"):
+                    _write_files(host.directory, kernel, init)
+                    qemu, switchboard = _connect(host.directory, command, stack)
+                    with watchdog.watching(switchboard.busy, partial(process.stop, qemu)):
+                        host.run(emulator.FENCE_CPU_0, timeout=_BOOT_SECONDS)
+                        set_up(host)
+            except LabError:
+                if not watchdog.verdict:
+                    raise
+            if not watchdog.verdict:
+                yield host
+                return
+            console, log = host.console(), cache.root() / "hung-boot.log"
+            log.write_text(console + watchdog.cpu_states)
+            say(f"the lab host hung: {watchdog.verdict}; its console and CPUs are in {log}")
+    raise LabError(
+        f"the lab host hung in {len(_PATIENCE_SECONDS)} boots running; "
+        f"its console ends:\n{process.tail(console, 40)}"
+    )
 
 
 @contextmanager
@@ -138,10 +170,15 @@ def boot_host(
     kernel_args: str = "",
     mmu: Mmu = "tdp",
     patched: bool = True,
+    thp: bool = True,
 ) -> Iterator[Host]:
     """Boot a lab host with KVM loaded and the product installed; discard it on exit."""
+
+    def set_up(host: Host) -> None:
+        concurrently(lambda: host.load_kvm(mmu, patched), host.install_product)
+
     kernel = _prepare(kernel, patched)
     init = (LAB / "host_files/init").read_bytes()
-    with power_on(kernel, root_image(), init, memory_mib, cpus, kernel_args) as host:
-        concurrently(lambda: host.load_kvm(mmu, patched), host.install_product)
+    kernel_args = "transparent_hugepage=always " * thp + kernel_args
+    with power_on(kernel, root_image(), init, memory_mib, cpus, kernel_args, set_up) as host:
         yield host

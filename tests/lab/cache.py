@@ -6,14 +6,16 @@ import os
 import subprocess
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from lab.progress import say
 
 _KEEP_ENTRIES = 3
-# A lab that is running may still open files of an entry that newer ones have displaced.
+# Another checkout may want again an entry that newer ones have displaced.
 _KEEP_SECONDS = 24 * 3600
+# Each entry that this process has used, with a shared lock that keeps it from being pruned.
+_held: dict[Path, int] = {}
 
 
 def root() -> Path:
@@ -48,7 +50,7 @@ def digest(inputs: Iterable[str | Path]) -> str:
 def entry(kind: str, inputs: Iterable[str | Path], build: Callable[[Path], None]) -> Path:
     """Return the directory for these inputs; `build` fills an empty one if there is none."""
     path = root() / kind / digest(inputs)
-    if not path.exists():
+    while not _hold(path):
         with lock(kind):
             if not path.exists():
                 partial = path.with_name("partial")
@@ -61,6 +63,20 @@ def entry(kind: str, inputs: Iterable[str | Path], build: Callable[[Path], None]
     return path
 
 
+def _hold(path: Path) -> bool:
+    """Keep an entry for the life of this process, if it exists."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY)
+    except FileNotFoundError:
+        return False
+    fcntl.flock(descriptor, fcntl.LOCK_SH)
+    # It may have been pruned while this waited for the lock.
+    exists = path.exists()
+    if not exists or _held.setdefault(path, descriptor) != descriptor:
+        os.close(descriptor)
+    return exists
+
+
 def _remove(path: Path) -> None:
     # A killed build may leave a chroot's mounts, or files of root's that its next run removes.
     subprocess.run(["rm", "-rf", "--one-file-system", path], stderr=subprocess.DEVNULL)
@@ -70,5 +86,15 @@ def _prune(directory: Path) -> None:
     entries = sorted(directory.iterdir(), key=lambda path: path.stat().st_mtime, reverse=True)
     for old in entries[_KEEP_ENTRIES:]:
         if time.time() - old.stat().st_mtime > _KEEP_SECONDS:
+            _remove_unless_held(old)
+
+
+def _remove_unless_held(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        with suppress(BlockingIOError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             # Renamed first, so that an interrupted removal is never taken for an entry.
-            _remove(old.rename(directory / "partial"))
+            _remove(path.rename(path.with_name("partial")))
+    finally:
+        os.close(descriptor)

@@ -5,11 +5,37 @@ import pytest
 from lab.agent import running_agent
 from lab.boot import boot_host
 
+# These measure 4 KiB pages, and turn huge pages on themselves where they want them.
+_START_WITH_SMALL_PAGES = {
+    "test_balance",
+    "test_damon",
+    "test_evictions",
+    "test_exerciser",
+    "test_faults",
+    "test_huge_pages",
+    "test_missing_parts",
+    "test_other_mmus",
+    "test_stress",
+    "test_tracking",
+}
+
 
 @pytest.fixture(scope="session")
-def host():
-    with boot_host(6144) as booted:
+def _shared_host():
+    with boot_host(6144, thp=False) as booted:
         yield booted
+
+
+@pytest.fixture(scope="module")
+def thp(request):
+    """Whether the module starts with transparent huge pages. A module may define its own."""
+    return request.path.stem not in _START_WITH_SMALL_PAGES
+
+
+@pytest.fixture(scope="module")
+def host(_shared_host, thp):
+    _shared_host.set_thp(thp)
+    return _shared_host
 
 
 @pytest.fixture(scope="module")
@@ -19,10 +45,10 @@ def agent_settings():
 
 
 @pytest.fixture(scope="module")
-def agent(host, agent_settings):
-    """The agent with default sampling, on NPT with no transparent huge pages."""
+def agent(host, agent_settings, thp):
+    """The agent with default sampling, on NPT."""
     host.load_kvm()
-    host.set_thp(False)
+    host.set_thp(thp)
     with running_agent(host, **agent_settings) as running:
         yield running
 

@@ -50,6 +50,10 @@ class Switchboard:
         for target in (self._accept, self._route):
             threading.Thread(target=target, daemon=True).start()
 
+    def busy(self) -> bool:
+        """Return whether any client awaits an answer."""
+        return bool(self._waiting)
+
     def _accept(self) -> None:
         with self._listener, contextlib.suppress(OSError):
             for ident in itertools.count(1):

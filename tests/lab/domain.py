@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass
 from xml.sax.saxutils import escape
 
+from lab.emulator import CPU_0_IS_FENCED
 from lab.errors import LabError
 
 _KERNEL_ARGS = (
@@ -11,7 +12,6 @@ _KERNEL_ARGS = (
     "init_on_alloc=0 apparmor=0 audit=0 nowatchdog pci=noearly,lastbus=0 8250.nr_uarts=1 "
     "swiotlb=noforce reboot=acpi panic=0 iomem=relaxed memhp_default_state=online_movable"
 )
-_DATA_DISK_MIB = 64
 _DIMM_SLOTS = 8
 
 
@@ -30,16 +30,23 @@ class Domain:
     memory_mib: int
     vcpus: int
     hugetlbfs: bool
-    disk: bool
+    disk_mib: int
     balloon: bool
     max_memory_mib: int | None
     swap: bool
     autodeflate: bool
+    free_page_reporting: bool
+
+    def __post_init__(self) -> None:
+        if self.free_page_reporting and not self.balloon:
+            raise LabError("free pages are reported through the balloon: drop balloon=False")
+        if self.disk_mib < 0:
+            raise LabError(f"a disk cannot have {self.disk_mib} MiB: give a positive size")
 
     @property
     def disks_mib(self) -> dict[str, int]:
         """Sizes by serial number, which is how the guest tells its disks apart."""
-        sizes = {"data": self.disk * _DATA_DISK_MIB, "swap": self.swap * 2 * self.memory_mib}
+        sizes = {"data": self.disk_mib, "swap": self.swap * 2 * self.memory_mib}
         return {serial: size for serial, size in sizes.items() if size}
 
     def start_script(self, parcel: str) -> str:
@@ -47,6 +54,8 @@ class Domain:
         directory = home(self.name)
         lines = [
             "set -e",
+            f"{CPU_0_IS_FENCED} || "
+            "{ echo 'a guest could run on CPU 0: boot a new lab host' >&2; exit 1; }",
             f"if [ -e /run/libvirt/qemu/{self.name}.pid ]; then "
             f"echo 'guest {self.name} is already running' >&2; exit 1; fi",
             f"rm -rf {directory}; mkdir -p {directory}; cd {directory}; cp {parcel}/* .",
@@ -71,7 +80,8 @@ class Domain:
             numa = f"<numa><cell {cell}/></numa>"
         if self.hugetlbfs:
             backing = "<memoryBacking><hugepages/></memoryBacking>"
-        autodeflate = " autodeflate='on'" * self.autodeflate
+        features = " autodeflate='on'" * self.autodeflate
+        features += " freePageReporting='on'" * self.free_page_reporting
         disks = "".join(
             f"""
     <disk type='file' device='disk'>
@@ -103,7 +113,7 @@ class Domain:
       <source mode='bind' path='{directory}/control.sock'/>
       <target type='virtio' name='control'/>
     </channel>
-    <memballoon model='{"virtio" if self.balloon else "none"}'{autodeflate}/>{disks}{devices}
+    <memballoon model='{"virtio" if self.balloon else "none"}'{features}/>{disks}{devices}
   </devices>
 </domain>
 """

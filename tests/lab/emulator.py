@@ -14,9 +14,11 @@ _PACKAGES = ("qemu-system-x86", "qemu-system-data", "seabios")
 # The emulator runs "rep stosb" a byte at a time, so ERMS makes clearing a page slower.
 # A fifth level of page tables makes every nested walk longer.
 _CPU = "max,erms=off,fsrm=off,la57=off"
+CPU_0_IS_FENCED = "grep -qs '^1' /sys/fs/cgroup/cpuset.cpus.effective"
 # Gives CPU 0 to an empty cpuset partition, after which no process can be placed on it.
+# lab-daemon.service keeps the controller on.
 FENCE_CPU_0 = (
-    "set -e; cd /sys/fs/cgroup; echo +cpuset >cgroup.subtree_control; mkdir fence; "
+    "set -e; cd /sys/fs/cgroup; mkdir fence; "
     "echo 0 >fence/cpuset.cpus; echo isolated >fence/cpuset.cpus.partition; "
     "grep -q '^Cpus_allowed_list:.1' /proc/self/status"
 )

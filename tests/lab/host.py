@@ -28,6 +28,7 @@ CHECKOUT_INSIDE = "/lab/checkout"
 EXCHANGE_INSIDE = "/lab/exchange"
 SCRATCH_DISK = "/dev/vdc"
 
+_VERIFY_DISK_MIB = 64
 _TROUBLE = re.compile(
     r"WARNING:|\bBUG\b|Oops|KASAN|UBSAN|general protection fault|Kernel panic|Call Trace"
     r"|blocked for more than|detected stall|possible .*(deadlock|locking)|inconsistent lock state"
@@ -40,9 +41,10 @@ _HARMLESS = re.compile(r"Unhandled WRMSR\(0xc001000[0-7]\)")
 class Host:
     """Commands and guests on a lab host. Any thread may call any method."""
 
-    def __init__(self, directory: Path, kernel: Kernel) -> None:
+    def __init__(self, directory: Path, kernel: Kernel, hung_boots: int = 0) -> None:
         self.directory = directory
         self.kernel = kernel
+        self.hung_boots = hung_boots
         self.exchange = directory / "exchange"
 
     @classmethod
@@ -135,7 +137,7 @@ class Host:
             self.run("\n".join(["set -e", *script]))
 
     def set_thp(self, enabled: bool) -> None:
-        """Back memory touched from now on with transparent huge pages, or not (as at boot)."""
+        """Back memory touched from now on with transparent huge pages, or not."""
         mode = "always" if enabled else "never"
         self.run(f"echo {mode} >/sys/kernel/mm/transparent_hugepage/enabled")
 
@@ -176,8 +178,10 @@ class Host:
         *,
         hugetlbfs: bool = False,
         disk: bool = False,
+        disk_mib: int = 0,
         balloon: bool = True,
         autodeflate: bool = False,
+        free_page_reporting: bool = False,
         max_memory_mib: int | None = None,
         guest_swap: bool = False,
         kernel_args: str = "",
@@ -197,11 +201,12 @@ class Host:
             memory_mib,
             vcpus,
             hugetlbfs,
-            disk,
+            disk_mib or disk * _VERIFY_DISK_MIB,
             balloon,
             max_memory_mib,
             guest_swap,
             autodeflate,
+            free_page_reporting,
         )
         with step(f"booting guest {name}"):
             with self._parcel() as (outside, inside):

@@ -25,8 +25,16 @@ def add_host_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_kernel_argument(parser)
     parser.add_argument("--stock", action="store_true", help="load Debian's own KVM modules")
+    parser.add_argument(
+        "--thp",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="the host's transparent huge pages",
+    )
 
 
 def host_from(args: argparse.Namespace) -> AbstractContextManager[Host]:
     """Boot the host that the options describe."""
-    return boot_host(args.memory, kernel=args.kernel, mmu=args.mmu, patched=not args.stock)
+    return boot_host(
+        args.memory, kernel=args.kernel, mmu=args.mmu, patched=not args.stock, thp=args.thp
+    )

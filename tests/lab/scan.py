@@ -91,9 +91,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     """Print each phase's true and estimated working set."""
     memory_mib, patched = max(4096, max(args.steps) + 2048), args.backend != "damon"
-    with boot_host(memory_mib, kernel=args.kernel, mmu=args.mmu, patched=patched) as host:
+    with boot_host(
+        memory_mib, kernel=args.kernel, mmu=args.mmu, patched=patched, thp=args.thp
+    ) as host:
         agent = Agent(host)
-        host.set_thp(args.thp)
         agent.start(backend=args.backend)
         with filled_guest(host, "scan", array_mib(args.steps, args.thp)) as guest:
             phases = run_scan(agent, guest, args.steps)
