@@ -28,7 +28,8 @@ class Standstill:
 
     def observe(self, seconds: float, queued: float, progress: int, stalls: int) -> str | None:
         """Add an interval, given the counts at its end. Return why the boot has hung, if it has."""
-        self._unhindered += max(0.0, seconds - queued)
+        # A wait is counted when it ends, so it can be longer than the interval.
+        self._unhindered = max(0.0, self._unhindered + seconds - queued)
         self._since_stall += seconds * self._stalled
         self._stalled |= stalls > self._stalls
         self._stalls = stalls
