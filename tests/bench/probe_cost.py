@@ -12,7 +12,7 @@ from kvm_mrc.evictions.records import Seen, no_records
 from kvm_mrc.evictions.residency import Residency
 from kvm_mrc.evictions.watch import sampling_for, table_entries
 from kvm_mrc.model.cache_changes import DiskPeriod
-from kvm_mrc.model.memrx import REACH, MemRx
+from kvm_mrc.model.memrx.rereads import REACH, MemRx
 from lab.agent import running_agent
 from lab.boot import boot_host
 from lab.host import EXCHANGE_INSIDE, Host

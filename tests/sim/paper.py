@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from kvm_mrc.model.aet import eviction_sizes
-from kvm_mrc.model.distances import previous_references
-from kvm_mrc.model.estimate import WORKING_SET_MISS_RATIO
+from kvm_mrc.model.live.distances import previous_references
+from kvm_mrc.model.live.estimate import WORKING_SET_MISS_RATIO
 
 HOT_PAGES = 64
 

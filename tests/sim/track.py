@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from kvm_mrc.control.adaptive import AdaptiveController
 from kvm_mrc.control.controller import Feedback
-from kvm_mrc.model.estimator import Estimator
+from kvm_mrc.model.live.estimator import Estimator
 from kvm_mrc.model.sampling import REGION_PAGES
 from kvm_mrc.settings import Settings
 from sim.kernel import Kernel

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kvm_mrc.model.estimate import WORKING_SET_MISS_RATIO
+from kvm_mrc.model.live.estimate import WORKING_SET_MISS_RATIO
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from kvm_mrc.model.estimator import Activity
+from kvm_mrc.model.live.estimator import Activity
 from kvm_mrc.model.sampling import RANKS, Plan
 
 

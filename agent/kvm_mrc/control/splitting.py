@@ -2,7 +2,7 @@
 
 import math
 
-from kvm_mrc.model.estimator import Activity
+from kvm_mrc.model.live.estimator import Activity
 
 _SHARE = 0.09
 _FEWEST, _MOST = 8, 96

@@ -13,7 +13,7 @@ from kvm_mrc.evictions.records import RECORD, Records, Seen
 from kvm_mrc.evictions.residency import Residency
 from kvm_mrc.model.arrays import PAGE_BYTES, Ints
 from kvm_mrc.model.cache_changes import CHANGE, DiskPeriod
-from kvm_mrc.model.memrx import REACH
+from kvm_mrc.model.memrx.rereads import REACH
 from kvm_mrc.sources.ram import find_ram
 
 _FINEST_SAMPLING, _MOST_SAMPLES = 128, 8192

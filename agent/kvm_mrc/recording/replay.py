@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from kvm_mrc.model.estimate import Estimate, WorkingSet
-from kvm_mrc.model.estimator import Estimator, ModelName
-from kvm_mrc.model.memrx import MemRx, Rereads
+from kvm_mrc.model.live.estimate import Estimate, WorkingSet
+from kvm_mrc.model.live.estimator import Estimator, ModelName
+from kvm_mrc.model.memrx.rereads import MemRx, Rereads
 from kvm_mrc.model.sampling import Period
 
 _FOREVER_PERIODS = 1 << 40

@@ -12,8 +12,8 @@ import numpy as np
 from kvm_mrc.cli.trace_input import Input
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import PAGE_BYTES
-from kvm_mrc.model.estimate import Estimate, WorkingSet
-from kvm_mrc.model.estimator import ModelName
+from kvm_mrc.model.live.estimate import Estimate, WorkingSet
+from kvm_mrc.model.live.estimator import ModelName
 from kvm_mrc.recording.reader import Reader
 from kvm_mrc.recording.replay import Replay, replay
 from kvm_mrc.render.chart import by_size, draw_curve

@@ -7,7 +7,7 @@ import numpy as np
 from kvm_mrc.discovery.vm import Vm
 from kvm_mrc.evictions.monitor import DiskView
 from kvm_mrc.model.cache_changes import EVICTIONS, Change
-from kvm_mrc.model.memrx import MemRx
+from kvm_mrc.model.memrx.rereads import MemRx
 from kvm_mrc.model.sampling import Period
 from kvm_mrc.service.report import growth_from
 from kvm_mrc.snapshot import Growth, GrowthState

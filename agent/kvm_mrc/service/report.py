@@ -3,9 +3,9 @@
 import numpy as np
 
 from kvm_mrc.model.arrays import PAGE_BYTES, Floats
-from kvm_mrc.model.estimate import Estimate, Verdict
-from kvm_mrc.model.estimator import Reading
-from kvm_mrc.model.memrx import REACH, Rereads
+from kvm_mrc.model.live.estimate import Estimate, Verdict
+from kvm_mrc.model.live.estimator import Reading
+from kvm_mrc.model.memrx.rereads import REACH, Rereads
 from kvm_mrc.snapshot import (
     CURVE_PERCENTS,
     EXTRA_PERCENTS,

@@ -9,7 +9,7 @@ from kvm_mrc.control.fixed import FixedController
 from kvm_mrc.discovery.vm import Vm
 from kvm_mrc.evictions.monitor import DiskMonitor, DiskView
 from kvm_mrc.model.arrays import PAGE_BYTES
-from kvm_mrc.model.estimator import Activity, Estimator
+from kvm_mrc.model.live.estimator import Activity, Estimator
 from kvm_mrc.model.sampling import Period
 from kvm_mrc.service.growth import GrowthTracker
 from kvm_mrc.service.report import cross_check_of, curve_of, state_of

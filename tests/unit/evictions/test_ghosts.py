@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from kvm_mrc.model.cache_changes import CHANGE, Change, DiskPeriod
-from kvm_mrc.model.ghosts import GhostList
-from kvm_mrc.model.memrx import MemRx
+from kvm_mrc.model.memrx.ghosts import GhostList
+from kvm_mrc.model.memrx.rereads import MemRx
 
 
 def changes_of(*rows):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from kvm_mrc.model.estimate import Verdict
+from kvm_mrc.model.live.estimate import Verdict
 from sim.cases import GIB_PAGES, workloads
 from sim.guest import Guest
 from sim.track import Tracked

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from kvm_mrc.model.distances import RecentReuse, old_reuse_sizes, previous_references
-from kvm_mrc.model.horizon import Horizon
-from kvm_mrc.model.ledger import NEVER, Ledger
-from kvm_mrc.model.pages import Pages
+from kvm_mrc.model.live.distances import RecentReuse, old_reuse_sizes, previous_references
+from kvm_mrc.model.live.histogram import EDGES, ReuseHistogram, histogram
+from kvm_mrc.model.live.horizon import Horizon
+from kvm_mrc.model.live.pages import Pages
 from kvm_mrc.model.sampling import EVENT, RANKS, Window
 from kvm_mrc.model.survival import kaplan_meier
-from kvm_mrc.model.tally import EDGES, Tally, histogram
+from kvm_mrc.model.watch_times import NEVER, WatchTimes
 
 SEEDS = pytest.mark.parametrize("seed", range(10))
 
@@ -24,7 +24,7 @@ def events_of(pages, times):
 def test_ledger_knows_when_each_rank_joined(seed):
     rng = np.random.default_rng(seed)
     ranks, joined = rng.integers(RANKS, size=500), np.full(500, NEVER)
-    ledger, start = Ledger(), int(rng.integers(RANKS))
+    ledger, start = WatchTimes(), int(rng.integers(RANKS))
     for now in range(60):
         start = (start + int(rng.integers(20_000))) % RANKS
         window = Window(start, int(rng.integers(1, RANKS // 2)))
@@ -84,7 +84,7 @@ def test_a_size_falls_in_the_bin_that_ends_at_or_above_it():
 def test_a_horizon_forgets_what_is_older_than_itself(periods):
     horizon = Horizon(periods)
     for _ in range(3 * periods):
-        horizon.add(Tally(np.ones(1), np.zeros(1), *[1] * 11))
+        horizon.add(ReuseHistogram(np.ones(1), np.zeros(1), *[1] * 11))
     assert horizon.total().periods == horizon.total().reused[0] == pytest.approx(periods, rel=0.1)
     for _ in range(round(1.1 * periods)):
         horizon.add(None)

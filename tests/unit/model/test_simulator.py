@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from kvm_mrc.model.distances import RecentReuse, previous_references
+from kvm_mrc.model.live.distances import RecentReuse, previous_references
 from kvm_mrc.model.sampling import RANKS, Plan, Window
 from sim.guest import Guest
 from sim.kernel import Kernel

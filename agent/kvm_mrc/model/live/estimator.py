@@ -6,13 +6,13 @@ from typing import Literal
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats, Ints
-from kvm_mrc.model.distances import RecentReuse, old_reuse_sizes
-from kvm_mrc.model.estimate import Estimate
-from kvm_mrc.model.horizon import Horizon
-from kvm_mrc.model.pages import Pages, References
+from kvm_mrc.model.live.distances import RecentReuse, old_reuse_sizes
+from kvm_mrc.model.live.estimate import Estimate
+from kvm_mrc.model.live.histogram import NO_REFERENCES, ReuseHistogram, histogram
+from kvm_mrc.model.live.horizon import Horizon
+from kvm_mrc.model.live.pages import Pages, References
+from kvm_mrc.model.live.weights import PageWeights, Weights
 from kvm_mrc.model.sampling import Period
-from kvm_mrc.model.tally import NO_REFERENCES, Tally, histogram
-from kvm_mrc.model.weights import PageWeights, Weights
 
 ModelName = Literal["aet", "lru"]
 
@@ -46,8 +46,8 @@ class Estimator:
 
     def __init__(self, long_horizon_periods: int, model: ModelName = "aet") -> None:
         self._model = model
-        self._short: Tally | None = None
-        self._cross_check: Tally | None = None
+        self._short: ReuseHistogram | None = None
+        self._cross_check: ReuseHistogram | None = None
         self._long = Horizon(max(long_horizon_periods, 1))
         self._memory_pages = 0
         self._weights, self._pages = Weights(), Pages()
@@ -101,7 +101,7 @@ class Estimator:
         active, total = float(in_use.sum()), float(each.sum())
         # A page used more often than once a dwell can trap as rarely as once in two.
         dwelling = total / period.seconds * 2 * period.plan.dwell_ms / 1000
-        self._short = Tally(
+        self._short = ReuseHistogram(
             reused=reused(self._model == "aet"),
             censored=censored,
             periods=1,

@@ -27,7 +27,7 @@ def histogram(sizes: Floats, weights: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Tally:
+class ReuseHistogram:
     """Sums over one or more periods. Page counts are scaled up to the whole guest."""
 
     reused: Floats
@@ -44,10 +44,10 @@ class Tally:
     page_spread: float
     region_spread: float
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*map(add, vars(self).values(), vars(other).values()))
+    def __add__(self, other: "ReuseHistogram") -> "ReuseHistogram":
+        return ReuseHistogram(*map(add, vars(self).values(), vars(other).values()))
 
-    def compact(self) -> "Tally":
+    def compact(self) -> "ReuseHistogram":
         """Return this in half the memory, for keeping. Seven digits are more than it knows."""
         histograms: dict[str, Any] = {
             name: getattr(self, name).astype(np.float32) for name in ("reused", "censored")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from kvm_mrc.model.arrays import Floats
 from kvm_mrc.model.cache_changes import DiskPeriod
-from kvm_mrc.model.ghosts import GhostList
+from kvm_mrc.model.memrx.ghosts import GhostList
 
 # The curve goes on for this many times the VM's memory.
 REACH = 3

@@ -10,7 +10,7 @@ NEVER = np.iinfo(np.int64).max
 _MAX_SEGMENTS = 512
 
 
-class Ledger:
+class WatchTimes:
     """Ranks join at a window's far end, so it is a row of segments, the oldest first."""
 
     def __init__(self) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats, Ints
-from kvm_mrc.model.ledger import NEVER, Ledger
+from kvm_mrc.model.huge.strata import SPARSE, Census, Stratum, stratify
 from kvm_mrc.model.sampling import RANKS, REGION_PAGES, Events, Kind, Period
-from kvm_mrc.model.strata import SPARSE, Census, Stratum, stratify
+from kvm_mrc.model.watch_times import NEVER, WatchTimes
 
 # How long a run is told from a longer one, and a region's fill is believed.
 _MEMORY_PERIODS = 120
@@ -18,8 +18,8 @@ class Regions:
     """Every watched region that has trapped, sorted by id."""
 
     def __init__(self) -> None:
-        self._watched = Ledger()
-        self._panel = Ledger()
+        self._watched = WatchTimes()
+        self._panel = WatchTimes()
         self._table = np.zeros(0, _REGION)
         self.share = 0.0
         self.strata: list[Stratum] = []

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats, Ints
-from kvm_mrc.model.ledger import NEVER, Ledger
-from kvm_mrc.model.pages import Pages
-from kvm_mrc.model.regions import Regions
+from kvm_mrc.model.huge.regions import Regions
+from kvm_mrc.model.live.pages import Pages
 from kvm_mrc.model.sampling import REGION_PAGES, Period
+from kvm_mrc.model.watch_times import NEVER, WatchTimes
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class Weights:
 
     def __init__(self) -> None:
         self.regions = Regions()
-        self._pages = Ledger()
-        self._split_pages = Ledger()
+        self._pages = WatchTimes()
+        self._split_pages = WatchTimes()
         self._mature_ns = 0
 
     def observe(self, period: Period, mature_ns: int) -> None:

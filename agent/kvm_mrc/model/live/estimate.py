@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats
+from kvm_mrc.model.live.histogram import EDGES, ReuseHistogram
 from kvm_mrc.model.survival import kaplan_meier
-from kvm_mrc.model.tally import EDGES, Tally
 
 WORKING_SET_MISS_RATIO = 0.05
 
@@ -45,7 +45,7 @@ class WorkingSet:
 class Estimate:
     """What one horizon says about a guest with `memory_pages` of memory."""
 
-    def __init__(self, tally: Tally, memory_pages: int) -> None:
+    def __init__(self, tally: ReuseHistogram, memory_pages: int) -> None:
         self._tally, self._memory = tally, memory_pages
         self._ratios = kaplan_meier(tally.reused, tally.censored) * (tally.references > 0)
         self._active = tally.active_pages / tally.periods

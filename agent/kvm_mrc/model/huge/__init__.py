@@ -1,0 +1,1 @@
+"""The first sampling stage on huge pages: which regions the split ones stand for."""

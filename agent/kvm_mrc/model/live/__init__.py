@@ -1,0 +1,1 @@
+"""The live estimator: sampled references in, curves out."""

@@ -1,0 +1,1 @@
+"""MemRx: the curve past a VM's memory, from the disk blocks that it reads again."""
