@@ -27,10 +27,17 @@ socket_option = click.option(
 )
 
 
+class RefusalError(UserError):
+    """The agent is well, but has no such VM or route, or will not give it."""
+
+
 @contextmanager
-def ask_agent(path: Path, route: str, vm: str | None, *, stream: bool) -> Iterator[HTTPResponse]:
+def ask_agent(
+    path: Path, route: str, vm: str | None, *, stream: bool, **parameters: str
+) -> Iterator[HTTPResponse]:
     """Yield the agent's reply. A `stream` may be silent for any length of time."""
-    query = "" if vm is None else "?" + urlencode({"vm": vm or " "}, errors="replace")
+    parameters |= {} if vm is None else {"vm": vm or " "}
+    query = "?" * bool(parameters) + urlencode(parameters, errors="replace")
     with closing(HTTPConnection("localhost")) as connection, socket.socket(socket.AF_UNIX) as link:
         try:
             link.settimeout(_TIMEOUT_SECONDS)
@@ -41,7 +48,7 @@ def ask_agent(path: Path, route: str, vm: str | None, *, stream: bool) -> Iterat
             response = connection.getresponse()
             if response.status != 200:
                 cause, _, remedy = response.read().decode(errors="replace").rpartition("; ")
-                raise UserError(cause or "the agent refused", remedy)
+                raise RefusalError(cause or "the agent refused", remedy)
             yield response
         except (FileNotFoundError, ConnectionRefusedError):
             raise UserError(
@@ -60,7 +67,20 @@ def fetch_status(path: Path, vm: str | None) -> dict[str, Any]:
         snapshot: dict[str, Any] = json.load(response)
     for report in snapshot["vms"]:
         for curve in filter(None, (report["short"], report["long"])):
-            rate = curve["references_per_second"]
-            curve["sizes_bytes"] = [report["memory_bytes"] * p // 100 for p in CURVE_PERCENTS]
-            curve["misses_per_second"] = [round(rate * ratio, 3) for ratio in curve["miss_ratio"]]
+            _add_sizes_and_rates(curve, report["memory_bytes"])
     return snapshot
+
+
+def fetch_history(path: Path, vm: str) -> dict[str, Any]:
+    """Return a VM's hours and its worst curves, with each curve's sizes and miss rates."""
+    with ask_agent(path, "history", vm, stream=False) as response:
+        history: dict[str, Any] = json.load(response)
+    for curve in filter(None, (history["day"], history["all"])):
+        _add_sizes_and_rates(curve, history["memory_bytes"])
+    return history
+
+
+def _add_sizes_and_rates(curve: dict[str, Any], memory_bytes: int) -> None:
+    rate = curve["references_per_second"]
+    curve["sizes_bytes"] = [memory_bytes * percent // 100 for percent in CURVE_PERCENTS]
+    curve["misses_per_second"] = [round(rate * ratio, 3) for ratio in curve["miss_ratio"]]
