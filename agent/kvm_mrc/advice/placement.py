@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from kvm_mrc.advice.targets import Target
 from kvm_mrc.snapshot import Advice
 
 
@@ -13,6 +14,7 @@ class HostedVm:
     name: str
     uuid: str
     advice: Advice
+    resident_bytes: int | None = None
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Host:
     budget_bytes: int | None
     vms: tuple[HostedVm, ...]
     problem: str | None = None
+    target: Target = frozenset()
+    target_miss_rate: float | None = None
 
     @property
     def free_bytes(self) -> int:

@@ -1,170 +1,179 @@
-"""Reads every host's advice from a Prometheus server."""
+"""A client of Prometheus's query API, which keeps its credentials to itself."""
 
 import base64
 import json
 import math
+import ssl
 import time
-from collections import defaultdict
-from dataclasses import dataclass, field
-from http.client import HTTPException
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from http.client import HTTPException, responses
+from typing import Any, TypeVar
 from urllib.error import HTTPError, URLError
 from urllib.parse import unquote, urlencode, urlsplit
-from urllib.request import Request, urlopen
+from urllib.request import HTTPRedirectHandler, HTTPSHandler, Request, build_opener
 
-from kvm_mrc.advice.placement import Host, HostedVm
-from kvm_mrc.advice.sizing import explain
 from kvm_mrc.errors import UserError
-from kvm_mrc.snapshot import Advice, Basis
 
-_TIMEOUT_SECONDS = 30
+_TIMEOUT_SECONDS = 60
 _MAX_REPLY_BYTES = 256 << 20
-_FIGURES = ("size", "used", "recommended", "reclaimable", "lacking")
-_NAMES = "|".join(
-    ["advice_info", "last_update_timestamp_seconds"] + [f"{n}_bytes" for n in _FIGURES]
-)
-_VMS = f'{{__name__=~"kvm_mrc_({_NAMES})"}}'
-_BUDGETS = "kvm_mrc_memory_budget_bytes"
-# Every version of the agent exports this. A host that has gone quiet is missed for a day.
-_HOSTS = "last_over_time(kvm_mrc_libvirt_up[1d])"
-_SCRAPED = "timestamp(kvm_mrc_libvirt_up)"
+_DEFAULT_PORTS = {"http": 80, "https": 443}
+_OWN_ADDRESS = "give the server's own address, such as http://localhost:9090"
+_LOG_IN = "check the token (--token-file), the tenant (--header-file) or the URL's user:password"
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
-class _Sample:
+class Sample:
+    """A series at one instant."""
+
     labels: dict[str, str]
     time: float
     value: float
 
-    @property
-    def host(self) -> str:
-        return self.labels.get("instance", "")
+
+@dataclass(frozen=True)
+class Series:
+    """A series' finite values by Unix time."""
+
+    labels: dict[str, str]
+    values: dict[int, float]
 
 
-@dataclass
-class _Series:
-    """One VM's series, as one host exports them."""
+class _Redirects(HTTPRedirectHandler):
+    """Follows a redirect, with the credentials only while it stays on the same server."""
 
-    info: dict[str, str] = field(default_factory=dict)
-    values: dict[str, float] = field(default_factory=dict)
+    def __init__(self) -> None:
+        self.left_for: str | None = None
+
+    def redirect_request(
+        self, old: Request, reply: Any, code: int, message: str, headers: Any, url: str
+    ) -> Request | None:
+        before, after = _origin(old.full_url), _origin(url)
+        if after[0] not in _DEFAULT_PORTS or (before[0], after[0]) == ("https", "http"):
+            raise HTTPException("it redirects to a less secure kind of address")
+        new = Request(url)
+        if after == before or (before, after) == (("http", after[1], 80), ("https", after[1], 443)):
+            for name, value in old.unredirected_hdrs.items():
+                if name != "Host":
+                    new.add_unredirected_header(name, value)
+        else:
+            self.left_for = "{}://{}:{}".format(*after)
+        return new
+
+
+def _origin(url: str) -> tuple[str, str | None, int | None]:
+    parts = urlsplit(url)
+    return parts.scheme, parts.hostname, parts.port or _DEFAULT_PORTS.get(parts.scheme)
 
 
 class Prometheus:
-    """A server's query API. A user and password in the URL are sent, and never shown."""
+    """A server. The headers, and a user and password in the URL, are sent and never shown."""
 
-    def __init__(self, url: str) -> None:
+    def __init__(
+        self, url: str, headers: Mapping[str, str] | None = None, tls: ssl.SSLContext | None = None
+    ) -> None:
         """Raise ValueError if `url` cannot be that of a server."""
         parts = urlsplit(url if "://" in url else f"http://{url}")
         credentials, _, address = parts.netloc.rpartition("@")
-        usable = parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
+        usable = parts.scheme in _DEFAULT_PORTS and parts.hostname and parts.port != 0
         if not usable or not (address + parts.path).isascii() or " " in url:
             raise ValueError
         path = parts.path.rstrip("/").removesuffix("/api/v1/query").removesuffix("/graph")
         self.url = f"{parts.scheme}://{address}{path}"
-        login = unquote(credentials if ":" in credentials else credentials + ":").encode()
-        self._authorization = credentials and "Basic " + base64.b64encode(login).decode()
+        self._headers = {name.title(): value for name, value in (headers or {}).items()}
+        self._secrets = [word for value in self._headers.values() for word in value.split()[-1:]]
+        if credentials:
+            login = unquote(credentials if ":" in credentials else credentials + ":")
+            encoded = base64.b64encode(login.encode(errors="surrogateescape")).decode()
+            self._headers.setdefault("Authorization", f"Basic {encoded}")
+            self._secrets += filter(None, [encoded, login.partition(":")[2]])
+        self._tls = tls
 
-    def query(self, expression: str, at: float | None = None) -> list[_Sample]:
+    def query(self, expression: str, at: float | None = None) -> list[Sample]:
         """Evaluate an expression at a Unix time, or at the server's present."""
         parameters = {"query": expression} | ({} if at is None else {"time": f"{at:.3f}"})
-        request = Request(f"{self.url}/api/v1/query?{urlencode(parameters)}")
-        if self._authorization:
-            request.add_unredirected_header("Authorization", self._authorization)
+        return self._ask("query", parameters, _sample)
+
+    def query_range(self, expression: str, first: int, last: int, step: int) -> list[Series]:
+        """Evaluate an expression every `step` seconds, from one Unix time to another."""
+        parameters = {"query": expression, "start": first, "end": last, "step": step}
+        return self._ask("query_range", parameters, _series)
+
+    def _ask(
+        self, route: str, parameters: Mapping[str, object], read: Callable[[Any], _Result]
+    ) -> list[_Result]:
+        request = Request(f"{self.url}/api/v1/{route}?{urlencode(parameters)}")
+        for name, value in self._headers.items():
+            request.add_unredirected_header(name, value)
         try:
-            results = json.loads(self._fetch(request))["data"]["result"]
-            return [_sample(result) for result in results]
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+            reply = json.loads(self._fetch(request))
+            return [read(result) for result in reply["data"]["result"]]
+        except (ValueError, LookupError, TypeError, AttributeError, RuntimeError, OverflowError):
             raise UserError(
-                f"{self.url} does not answer as Prometheus does",
-                "give the server's own address, such as http://localhost:9090",
+                f"{self.url} does not answer as Prometheus does", _OWN_ADDRESS
             ) from None
 
     def _fetch(self, request: Request) -> bytearray:
         deadline, body = time.monotonic() + 2 * _TIMEOUT_SECONDS, bytearray()
+        redirects = _Redirects()
+        opener = build_opener(redirects, HTTPSHandler(context=self._tls))
         try:
-            with urlopen(request, timeout=_TIMEOUT_SECONDS) as reply:
+            with opener.open(request, timeout=_TIMEOUT_SECONDS) as reply:
                 while chunk := reply.read1(1 << 20):
                     body += chunk
                     if len(body) > _MAX_REPLY_BYTES or time.monotonic() > deadline:
                         raise HTTPException("its reply is too long or too slow")
         except HTTPError as error:
-            remedies = {
-                401: "put a user and password in the URL",
-                403: "put a user and password in the URL",
-                404: "give the server's own address, such as http://localhost:9090",
-            }
-            remedy = remedies.get(error.code, "see that server's log, and try again")
-            raise UserError(f"{self.url} answered {error.code} {error.reason}", remedy) from None
+            error.close()
+            raise self._refusal(error.code, redirects.left_for) from None
         except (OSError, HTTPException) as error:
             cause = error.reason if isinstance(error, URLError) else error
-            detail = getattr(cause, "strerror", "") or cause
+            detail = str(getattr(cause, "strerror", "") or cause)
+            remedy = "check the address, and that the server is running"
+            if isinstance(cause, ssl.SSLCertVerificationError):
+                detail = f"its certificate is not trusted: {cause.verify_message}"
+                remedy = "give its authority with --ca-file, and use a name that it certifies"
             raise UserError(
-                f"cannot query Prometheus at {self.url} ({detail})",
-                "check the address, and that the server is running",
+                f"cannot query Prometheus at {self.url} ({self._hide(detail)})", remedy
             ) from None
         return body
 
+    def _refusal(self, code: int, left_for: str | None) -> UserError:
+        # The server's own words are left out, since they may repeat what was sent.
+        answer = f"answered {code} {responses.get(code, '')}".rstrip()
+        if left_for:
+            return UserError(
+                f"{self.url} redirects to {self._hide(left_for)}, which {answer}",
+                "no credentials follow a redirect there, so give that address if you trust it",
+            )
+        remedies = {
+            401: _LOG_IN,
+            403: _LOG_IN,
+            404: _OWN_ADDRESS,
+            422: "look back less far with --history-days, or raise that server's query limits",
+        }
+        remedy = remedies.get(code, "see that server's log, and try again")
+        return UserError(f"{self.url} {answer}", remedy)
 
-def _sample(result: Any) -> _Sample:
-    labels = {name: str(value) for name, value in result["metric"].items()}
-    return _Sample(labels, float(result["value"][0]), float(result["value"][1]))
-
-
-def read_hosts(server: Prometheus, max_age_seconds: float) -> list[Host]:
-    """Return every host seen in the last day. One with a `problem` has no figures."""
-    if not (seen := server.query(_HOSTS)):
-        raise UserError(
-            f"{server.url} has no kvm-mrc series from the last day",
-            "add the agents to its scrape_configs",
-        )
-    # One instant for all the queries, by the server's clock.
-    now = seen[0].time
-    scraped = {sample.host: sample.value for sample in server.query(_SCRAPED, now)}
-    budgets = {sample.host: sample.value for sample in server.query(_BUDGETS, now)}
-    series: dict[str, dict[str, _Series]] = defaultdict(lambda: defaultdict(_Series))
-    for sample in server.query(_VMS, now):
-        vm = series[sample.host][sample.labels.get("uuid", "")]
-        if "verdict" in sample.labels:
-            vm.info = sample.labels
-        elif math.isfinite(sample.value) and sample.value >= 0:
-            vm.values[sample.labels.get("__name__", "").removeprefix("kvm_mrc_")] = sample.value
-
-    hosts = []
-    for name in sorted({sample.host for sample in seen}):
-        vms = series[name].values()
-        if name not in scraped:
-            problem = "it is down, or is no longer scraped"
-        elif now - scraped[name] > max_age_seconds:
-            problem = f"it was last scraped {now - scraped[name]:.0f} s ago"
-        elif not math.isfinite(budgets.get(name, math.nan)):
-            problem = "its agent is too old to give advice"
-        elif now - _latest_report(list(vms), now) > max_age_seconds:
-            problem = "its agent has stopped reporting, or its clock is behind"
-        else:
-            hosted = sorted(filter(None, map(_hosted, vms)), key=lambda vm: vm.name)
-            hosts.append(Host(name, round(budgets[name]), tuple(hosted)))
-            continue
-        hosts.append(Host(name, None, (), problem))
-    return hosts
+    def _hide(self, text: str) -> str:
+        for secret in sorted(self._secrets, key=len, reverse=True):
+            text = text.replace(secret, "...").replace(secret.lower(), "...")
+        return text
 
 
-def _latest_report(vms: list[_Series], now: float) -> float:
-    # A refused VM's report is never renewed.
-    tracked = (vm for vm in vms if vm.info.get("basis") != Basis.UNTRACKED)
-    return max((vm.values.get("last_update_timestamp_seconds", 0) for vm in tracked), default=now)
+def _labels(result: Any) -> dict[str, str]:
+    return {name: str(value) for name, value in result["metric"].items()}
 
 
-def _hosted(vm: _Series) -> HostedVm | None:
-    if not vm.info or "size_bytes" not in vm.values:
-        return None
-    size, used, recommended, reclaimable, lacking = (
-        round(vm.values[key]) if (key := f"{name}_bytes") in vm.values else None
-        for name in _FIGURES
-    )
-    # A newer agent may know of more bases.
-    basis = vm.info.get("basis", "")
-    reason = explain(Basis(basis), used) if basis in tuple(Basis) else basis
-    advice = Advice(
-        vm.info["verdict"], basis, reason, size or 0, used, recommended, reclaimable, lacking
-    )
-    return HostedVm(vm.info.get("domain", ""), vm.info.get("uuid", ""), advice)
+def _sample(result: Any) -> Sample:
+    at, value = map(float, result["value"])
+    if not 0 <= at < 1e11:
+        raise ValueError
+    return Sample(_labels(result), at, value)
+
+
+def _series(result: Any) -> Series:
+    values = ((round(at), float(value)) for at, value in result["values"])
+    return Series(_labels(result), {at: value for at, value in values if math.isfinite(value)})

@@ -10,6 +10,8 @@ from kvm_mrc.text import format_bytes, printable
 
 Cell = str | int | None
 
+_WIDEST_SIZE = len("-1023 MiB")
+
 
 def print_table(
     titles: Sequence[str], rows: Sequence[Sequence[Cell]], notes: Iterable[str]
@@ -26,7 +28,9 @@ def print_table(
     for row in rows:
         table.add_row(*map(_text, row))
     if rows:
-        console.print(table)
+        # Lines that the terminal wraps are ugly, but a size that is cut short is wrong.
+        least = (_WIDEST_SIZE + 2) * len(titles)
+        Console(width=max(console.width, least)).print(table)
     for note in notes:
         console.print(Text(printable(note)))
 

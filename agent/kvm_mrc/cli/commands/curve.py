@@ -8,15 +8,18 @@ from typing import Any
 
 import click
 
-from kvm_mrc.cli.client import fetch_status, socket_option
+from kvm_mrc.cli.client import fetch_history, fetch_status, socket_option
 from kvm_mrc.cli.commands.status import describe_working_set
 from kvm_mrc.errors import UserError
 from kvm_mrc.render.chart import draw_curve
 from kvm_mrc.render.joined import draw_joined, join
 from kvm_mrc.render.plot import save_plot
+from kvm_mrc.render.times import format_span
 from kvm_mrc.text import format_bytes, printable
 
 _COLUMNS = ("miss_ratio", "miss_ratio_low", "miss_ratio_high", "misses_per_second")
+# The horizons that come from the history, and their keys there.
+_STORED = {"day": "day", "history": "all"}
 
 
 def _summary(vm: dict[str, Any], curve: dict[str, Any]) -> str:
@@ -30,6 +33,17 @@ def _summary(vm: dict[str, Any], curve: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _with_stored_curve(path: Path, report: dict[str, Any], horizon: str) -> dict[str, Any]:
+    history = fetch_history(path, report["uuid"])
+    if (found := history[_STORED[horizon]]) is None:
+        raise UserError(
+            f"'{report['name']}' has no curve in its history yet",
+            "ask again later, and check that the agent's history_days is not 0",
+        )
+    # Re-reads are of the present, so they do not continue a past curve.
+    return report | {horizon: found, "memory_bytes": history["memory_bytes"], "growth": None}
+
+
 @click.command()
 @click.argument("vm")
 @click.option("--json", "as_json", is_flag=True, help="Print the curve as JSON.")
@@ -37,10 +51,10 @@ def _summary(vm: dict[str, Any], curve: dict[str, Any]) -> str:
 @click.option("--plot", type=click.Path(path_type=Path), help="Also save a PNG or SVG here.")
 @click.option(
     "--horizon",
-    type=click.Choice(["short", "long"]),
+    type=click.Choice(["short", "long", *_STORED]),
     default="short",
     show_default=True,
-    help="The last period, or the last hour.",
+    help="The last period or hour; or, at each size, the worst hour of a day or of all history.",
 )
 @socket_option
 def curve(
@@ -50,6 +64,8 @@ def curve(
     if as_json and as_csv:
         raise click.UsageError("choose one of --json and --csv")
     report = fetch_status(socket_path, vm)["vms"][0]
+    if horizon in _STORED:
+        report = _with_stored_curve(socket_path, report, horizon)
     if (found := report[horizon]) is None:
         raise UserError(
             f"'{report['name']}' has no curve ({report['reason'] or 'it is too early'})",
@@ -58,6 +74,8 @@ def curve(
 
     sizes, series = found["sizes_bytes"], {report["model"].upper(): found["miss_ratio"]}
     title = f"{printable(report['name'])}, last {found['seconds']:.0f} s"
+    if horizon in _STORED:
+        title = f"{printable(report['name'])}, worst hour in {format_span(found['seconds'])}"
     growth = report["growth"]
     size_now = (report["balloon"] or {}).get("size_bytes", report["memory_bytes"])
     joined, beyond = join(sizes, found["misses_per_second"], size_now, growth), ""

@@ -1,0 +1,132 @@
+"""What a report shows of each VM beside its advice, and how a fleet's is read from Prometheus."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from kvm_mrc.advice.fleet_past import HOUR, Past, uuid_matchers
+from kvm_mrc.advice.placement import Host, HostedVm
+from kvm_mrc.advice.targets import Target, own_label, vm_of
+from kvm_mrc.snapshot import HistoryHour
+
+_RATES = ("misses_per_second", "misses_low_per_second", "misses_high_per_second")
+_CURVE = "|".join((*_RATES, "resolved_min_bytes", "memory_bytes"))
+
+# Values by metric, and then by percent. A metric with no percent has its value at 0.
+_Points = dict[str, dict[int, float]]
+
+
+@dataclass(frozen=True)
+class RateCurve:
+    """Misses a second at each size. `low` and `high` are its band, and empty if that is unknown."""
+
+    sizes_bytes: list[int]
+    rates: list[float]
+    low: list[float]
+    high: list[float]
+    resolved_min_bytes: int
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A VM's hours, its curve in the worst of them, and its re-reads now with more memory."""
+
+    hours: tuple[HistoryHour, ...] = ()
+    curve: RateCurve | None = None
+    extra_bytes: tuple[int, ...] = ()
+    rereads_per_second: tuple[float, ...] = ()
+
+
+def read_evidence(past: Past, hosts: Iterable[Host]) -> dict[tuple[str, str], Evidence]:
+    """Return each VM's evidence by host and uuid."""
+    sizes = past.read("max_over_time(kvm_mrc_size_bytes[{span}s])")
+    resident = past.read("max_over_time(kvm_mrc_resident_bytes[{span}s])")
+    vms = [(host, vm) for host in hosts for vm in host.vms]
+    worst = [_worst_hour(past, host, vm) for host, vm in vms]
+    curves = _read_curves(past, zip((vm.uuid for _, vm in vms), worst, strict=True))
+    present = '{__name__=~"kvm_mrc_(rereads_per_second|memory_bytes)"}'
+    rereads = _read_points(past, present, past.fleet.time)
+
+    found = {}
+    for (host, vm), (target, hour) in zip(vms, worst, strict=True):
+        needs, rss, running = past.needs.highest(vm), resident.highest(vm), past.running_seconds(vm)
+        hours = tuple(
+            HistoryHour(
+                time=start,
+                seconds=min(HOUR, past.fleet.time - start),
+                size_bytes=round(size),
+                resident_bytes=round(rss[start]) if start in rss else None,
+                used_bytes=None,
+                need_bytes=round(needs[start]) if start in needs else None,
+            )
+            for start, size in sorted(sizes.highest(vm).items())
+            if running.get(start) or start in needs
+        )
+        evidence = Evidence(hours, _curve(curves[hour].get((target, vm.uuid), {})))
+        found[host.name, vm.uuid] = _with_rereads(evidence, rereads.get((host.target, vm.uuid), {}))
+    return found
+
+
+def _worst_hour(past: Past, host: Host, vm: HostedVm) -> tuple[Target, int]:
+    hours = (
+        (need, hour, target)
+        for target, needs in past.needs.by_target(vm).items()
+        for hour, need in needs.items()
+    )
+    present = 0, int(past.fleet.time) // HOUR * HOUR, host.target
+    _, hour, target = max(hours, key=lambda entry: (entry[0], -entry[1]), default=present)
+    return target, hour
+
+
+def _read_curves(
+    past: Past, wanted: Iterable[tuple[str, tuple[Target, int]]]
+) -> dict[int, dict[tuple[Target, str], _Points]]:
+    by_hour = defaultdict(list)
+    for uuid, (_, hour) in wanted:
+        by_hour[hour].append(uuid)
+    curves: dict[int, dict[tuple[Target, str], _Points]] = defaultdict(dict)
+    for hour, uuids in by_hour.items():
+        for matcher in uuid_matchers(uuids):
+            series = f'{{__name__=~"kvm_mrc_({_CURVE})",horizon!="short",{matcher}}}'
+            end = min(hour + HOUR, past.fleet.time)
+            curves[hour] |= _read_points(past, f"last_over_time({series}[1h])", end)
+    return curves
+
+
+def _read_points(past: Past, expression: str, at: float) -> dict[tuple[Target, str], _Points]:
+    found: dict[tuple[Target, str], _Points] = defaultdict(dict)
+    for sample in past.server.query(expression, at):
+        labels = sample.labels
+        percent = own_label(labels, "percent") or own_label(labels, "extra_percent") or "0"
+        if percent.isdecimal() and len(percent) < 5 and 0 <= sample.value < math.inf:
+            points = found[vm_of(labels, "horizon", "percent", "extra_percent")]
+            metric = labels.get("__name__", "").removeprefix("kvm_mrc_")
+            points.setdefault(metric, {})[int(percent)] = sample.value
+    return found
+
+
+def _sizes(points: _Points, percents: Iterable[int]) -> list[int]:
+    return [round(points["memory_bytes"].get(0, 0)) * percent // 100 for percent in percents]
+
+
+def _in_order(values: Mapping[int, float]) -> list[float]:
+    return [value for _, value in sorted(values.items())]
+
+
+def _curve(points: _Points) -> RateCurve | None:
+    rates, low, high = (points.get(metric, {}) for metric in _RATES)
+    if not rates or "memory_bytes" not in points:
+        return None
+    if not rates.keys() == low.keys() == high.keys():
+        low = high = {}
+    resolved = round(points.get("resolved_min_bytes", {}).get(0, 0))
+    sizes = _sizes(points, sorted(rates))
+    return RateCurve(sizes, _in_order(rates), _in_order(low), _in_order(high), resolved)
+
+
+def _with_rereads(evidence: Evidence, points: _Points) -> Evidence:
+    if not (rereads := points.get("rereads_per_second")) or "memory_bytes" not in points:
+        return evidence
+    extra = tuple(_sizes(points, sorted(rereads)))
+    return replace(evidence, extra_bytes=extra, rereads_per_second=tuple(_in_order(rereads)))

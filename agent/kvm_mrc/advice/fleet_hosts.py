@@ -1,0 +1,122 @@
+"""Reads each host's present advice from Prometheus."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+from kvm_mrc.advice.placement import Host, HostedVm
+from kvm_mrc.advice.prometheus import Prometheus
+from kvm_mrc.advice.sizing import explain
+from kvm_mrc.advice.targets import Target, distinct, host_names, own_label, target_of, vm_of
+from kvm_mrc.errors import UserError
+from kvm_mrc.snapshot import Advice, Basis
+
+_SIZES = ("size", "used", "recommended", "reclaimable", "lacking", "with_swap", "resident")
+_TIMES = ("last_update_timestamp", "peak_timestamp", "history")
+_NAMES = ["advice_info", *(f"{n}_bytes" for n in _SIZES), *(f"{n}_seconds" for n in _TIMES)]
+_VMS = f'{{__name__=~"kvm_mrc_({"|".join(_NAMES)})"}}'
+# Every version of the agent exports this. A host that has gone quiet is missed for a day.
+_HOSTS = "last_over_time(kvm_mrc_libvirt_up[1d])"
+_SCRAPED = "timestamp(kvm_mrc_libvirt_up)"
+
+
+@dataclass(frozen=True)
+class FleetNow:
+    """The hosts at Unix time `time`, by the server's clock."""
+
+    time: float
+    hosts: list[Host]
+    # The name of each VM that runs now, by target and uuid, on usable hosts or not.
+    running: Mapping[tuple[Target, str], str]
+
+
+@dataclass
+class _VmSeries:
+    """One VM's series, as one host exports them."""
+
+    name: str = ""
+    verdict: str = ""
+    basis: str = ""
+    values: dict[str, float] = field(default_factory=dict)
+
+
+def read_fleet(server: Prometheus, max_age_seconds: float) -> FleetNow:
+    """Return every host seen in the last day. One with a `problem` has no figures."""
+    if not (seen := server.query(_HOSTS)):
+        raise UserError(
+            f"{server.url} has no kvm-mrc series from the last day",
+            "add the agents to its scrape_configs, or check the tenant",
+        )
+    now = seen[0].time
+    scraped = _by_target(server, _SCRAPED, now)
+    budgets = _by_target(server, "kvm_mrc_memory_budget_bytes", now)
+    miss_rates = _by_target(server, "kvm_mrc_target_misses_per_second", now)
+    series = _read_vms(server, now)
+    live = {target: series[target].keys() for target in scraped}
+    names = host_names(distinct({target_of(sample.labels) for sample in seen}, live))
+
+    hosts = []
+    for target, name in sorted(names.items(), key=lambda entry: entry[1]):
+        vms = series[target]
+        if target not in scraped:
+            problem = "it is down, or is no longer scraped"
+        elif now - scraped[target] > max_age_seconds:
+            problem = f"it was last scraped {now - scraped[target]:.0f} s ago"
+        elif target not in budgets:
+            problem = "its agent is too old to give advice"
+        elif now - _latest_report(vms.values(), now) > max_age_seconds:
+            problem = "its agent has stopped reporting, or its clock is behind"
+        else:
+            found = filter(None, (_hosted(uuid, vm) for uuid, vm in vms.items()))
+            hosted = tuple(sorted(found, key=lambda vm: vm.name))
+            budget, miss_rate = round(budgets[target]), miss_rates.get(target)
+            hosts.append(Host(name, budget, hosted, None, target, miss_rate))
+            continue
+        hosts.append(Host(name, None, (), problem, target))
+    running = {(at, uuid): vm.name for at, vms in series.items() for uuid, vm in vms.items()}
+    return FleetNow(now, hosts, running)
+
+
+def _by_target(server: Prometheus, expression: str, now: float) -> dict[Target, float]:
+    # In order, so that of two replicas the later scrape counts.
+    samples = (sample for sample in server.query(expression, now) if math.isfinite(sample.value))
+    return {target_of(s.labels): s.value for s in sorted(samples, key=lambda s: s.value)}
+
+
+def _read_vms(server: Prometheus, now: float) -> dict[Target, dict[str, _VmSeries]]:
+    series: dict[Target, dict[str, _VmSeries]] = defaultdict(lambda: defaultdict(_VmSeries))
+    for sample in server.query(_VMS, now):
+        metric = sample.labels.get("__name__", "").removeprefix("kvm_mrc_")
+        own = ("verdict", "basis") if metric == "advice_info" else ()
+        target, uuid = vm_of(sample.labels, *own)
+        vm = series[target][uuid]
+        vm.name = own_label(sample.labels, "domain")
+        if own:
+            vm.verdict, vm.basis = (own_label(sample.labels, name) for name in own)
+        elif 0 <= sample.value < 2**63:
+            vm.values[metric] = sample.value
+    return series
+
+
+def _latest_report(vms: Collection[_VmSeries], now: float) -> float:
+    # A refused VM's report is never renewed.
+    tracked = (vm for vm in vms if vm.basis != Basis.UNTRACKED)
+    return max((vm.values.get("last_update_timestamp_seconds", 0) for vm in tracked), default=now)
+
+
+def _hosted(uuid: str, vm: _VmSeries) -> HostedVm | None:
+    if not vm.verdict or "size_bytes" not in vm.values:
+        return None
+    size, used, recommended, reclaimable, lacking, with_swap, resident = (
+        round(vm.values[key]) if (key := f"{name}_bytes") in vm.values else None for name in _SIZES
+    )
+    # A newer agent may know of more bases.
+    reason = explain(Basis(vm.basis), used) if vm.basis in tuple(Basis) else vm.basis
+    advice = Advice(
+        *(vm.verdict, vm.basis, reason, size or 0, used, recommended, reclaimable, lacking),
+        with_swap_bytes=with_swap,
+        history_seconds=vm.values.get("history_seconds"),
+        peak_time=vm.values.get("peak_timestamp_seconds"),
+    )
+    return HostedVm(vm.name, uuid, advice, resident)
