@@ -64,6 +64,7 @@ def main() -> None:
     parser.add_argument("--evictions", nargs="+", default=["content", "io"])
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=WORKLOADS)
     add_host_arguments(parser)
+    parser.set_defaults(thp=False)
     args = parser.parse_args()
     print("| evictions | workload | real | inferred | withdrawn | false - | false + |")
     with host_from(args) as host:

@@ -88,6 +88,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=WORKLOADS)
     parser.add_argument("--mglru", choices="yn", default="y", help="the guest's multi-gen LRU")
     add_host_arguments(parser)
+    parser.set_defaults(thp=False)
     args = parser.parse_args()
     sizes = " | ".join(f"+{extra} MiB, predicted / real" for extra in EXTRA_MIB)
     print(f"| workload | usable MiB | miss ratio | working set of {SET_MIB} | {sizes} | error |")

@@ -71,7 +71,7 @@ def agent_bytes() -> int:
 
 def main() -> None:
     """Print a row for each engine and request size, then the memory."""
-    with boot_host() as host, running_agent(host, trap_budget=10) as agent:
+    with boot_host(thp=False) as host, running_agent(host, trap_budget=10) as agent:
         guest = Thrasher(host, NAME, MEMORY_MIB, [Disk(engine) for engine in ENGINES])
         agent.wait_for_disks(NAME)
         host.run("sysctl kernel.bpf_stats_enabled=1")

@@ -6,7 +6,7 @@ import os
 import stat
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -67,7 +67,7 @@ def _write_files(directory: Path, kernel: Kernel, init: bytes) -> None:
 
 
 def _qemu_command(
-    kernel: Kernel, root: Path, memory_mib: int, cpus: int, kernel_args: str
+    kernel: Kernel, root: Path, memory_mib: int, cpus: int, kernel_args: str, disks: Sequence[Path]
 ) -> list[str]:
     def quoted(path: Path) -> str:
         return str(path).replace(",", ",,")
@@ -83,6 +83,11 @@ def _qemu_command(
         *("-drive", f"{disk},snapshot=on,file={quoted(root)}"),
         *("-drive", f"{disk},readonly=on,file={quoted(kernel_disk)}"),
         *("-drive", f"{disk},cache=unsafe,file=scratch.img"),
+        *(
+            word
+            for path in disks
+            for word in ("-drive", f"{disk},snapshot=on,file={quoted(path.resolve())}")
+        ),
         *("-virtfs", f"local,{share},mount_tag=checkout,readonly=on,path={quoted(CHECKOUT)}"),
         *("-virtfs", f"local,{share},mount_tag=exchange,path=exchange"),
         *("-device", "virtio-rng-pci", "-device", "virtio-serial-pci"),
@@ -129,12 +134,13 @@ def power_on(
     cpus: int = 2,
     kernel_args: str = "",
     set_up: Callable[[Host], object] = lambda _: None,
+    disks: Sequence[Path] = (),
 ) -> Iterator[Host]:
     """Boot a disk image through the script `init`, adding nothing; discard all changes on exit.
 
     A host that hangs before `set_up` has returned is booted again.
     """
-    command = _qemu_command(kernel, root, memory_mib, cpus, kernel_args)
+    command = _qemu_command(kernel, root, memory_mib, cpus, kernel_args, disks)
     for hung_boots, patience in enumerate(_PATIENCE_SECONDS):
         with ExitStack() as stack:
             host = Host(_temporary_directory(stack), kernel, hung_boots)
@@ -171,8 +177,12 @@ def boot_host(
     mmu: Mmu = "tdp",
     patched: bool = True,
     thp: bool = True,
+    disks: Sequence[Path] = (),
 ) -> Iterator[Host]:
-    """Boot a lab host with KVM loaded and the product installed; discard it on exit."""
+    """Boot a lab host with KVM loaded and the product installed; discard it on exit.
+
+    `disks` are raw images for /dev/vdd and on. What the host writes to them is discarded too.
+    """
 
     def set_up(host: Host) -> None:
         concurrently(lambda: host.load_kvm(mmu, patched), host.install_product)
@@ -180,5 +190,5 @@ def boot_host(
     kernel = _prepare(kernel, patched)
     init = (LAB / "host_files/init").read_bytes()
     kernel_args = "transparent_hugepage=always " * thp + kernel_args
-    with power_on(kernel, root_image(), init, memory_mib, cpus, kernel_args, set_up) as host:
+    with power_on(kernel, root_image(), init, memory_mib, cpus, kernel_args, set_up, disks) as host:
         yield host
