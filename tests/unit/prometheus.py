@@ -36,9 +36,11 @@ def install_prometheus():
 
 class Prometheus:
     def __init__(self, directory, port, target_ports):
+        """`target_ports` may be a mapping, from each port to the labels that its series get."""
         self.url = f"http://127.0.0.1:{port}"
-        targets = [f"127.0.0.1:{target}" for target in target_ports]
-        job = {"job_name": "kvm-mrc", "static_configs": [{"targets": targets}]}
+        labels = target_ports if isinstance(target_ports, dict) else {}
+        groups = [{"targets": [f"127.0.0.1:{p}"], "labels": labels.get(p)} for p in target_ports]
+        job = {"job_name": "kvm-mrc", "static_configs": groups}
         config = {
             "global": {"scrape_interval": "500ms", "evaluation_interval": "250ms"},
             "rule_files": [str(RULES)],
@@ -85,11 +87,11 @@ def closed_port():
 
 
 @contextmanager
-def running_prometheus(directory, target_ports):
+def running_prometheus(directory, target_ports, *flags):
     install_prometheus()
     with socket.create_server(("127.0.0.1", 0)) as probe:
         server = Prometheus(directory, probe.getsockname()[1], target_ports)
-    with subprocess.Popen(server.command) as running:
+    with subprocess.Popen([*server.command, *flags]) as running:
         try:
             yield server
         finally:

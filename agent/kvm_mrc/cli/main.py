@@ -12,7 +12,18 @@ from kvm_mrc.cli.standard_output import guarded_output
 from kvm_mrc.errors import UserError
 from kvm_mrc.text import printable
 
-_COMMANDS = ("advise", "agent", "analyze", "balance", "curve", "doctor", "pool", "record", "status")
+_COMMANDS = (
+    "advise",
+    "agent",
+    "analyze",
+    "balance",
+    "curve",
+    "doctor",
+    "pool",
+    "record",
+    "report",
+    "status",
+)
 # What the dynamic loader and the interpreter say when they are refused memory.
 _NO_MEMORY = ("failed to map segment", "cannot allocate memory", "can't start new thread")
 

@@ -1,0 +1,71 @@
+"""Each VM's advice beside its evidence."""
+
+from collections.abc import Sequence
+from xml.etree.ElementTree import Element
+
+from kvm_mrc.advice.survey import Survey
+from kvm_mrc.render.report.charts import curve_chart, need_chart
+from kvm_mrc.render.report.listing import Listed
+from kvm_mrc.render.report.markup import Child, name_of, size_of, tag
+from kvm_mrc.render.report.summary import describe_room
+from kvm_mrc.render.times import format_span, format_time
+
+_NEED_KEY = {"need": "need", "size": "size", "rss": "RSS", "advised": "advised"}
+_CURVE_KEY = {"band": "90% band", "target": "target", "unresolved": "may be higher"}
+
+
+def cards(survey: Survey, vms: Sequence[Listed]) -> Element:
+    """A card for each VM."""
+    each = (_card(vm, survey.is_fleet) for vm in vms)
+    return tag("section", tag("h2", "Each VM"), tag("div", *each, id="cards"))
+
+
+def _card(vm: Listed, is_fleet: bool) -> Element:
+    advice, evidence = vm.advice, vm.evidence
+    host = tag("span.aside", "on ", name_of(vm.host.name)) if is_fleet else None
+    heading = tag("h3", name_of(vm.vm.name), vm.badge(), host)
+    need = need_chart(evidence.hours, advice) if evidence.hours else None
+    curve = None
+    if evidence.curve:
+        curve = curve_chart(evidence.curve, evidence, advice, vm.host.target_miss_rate)
+    return tag(
+        "article",
+        tag("div.heading", heading, tag("a.up", "back to the table", href="#vms")),
+        tag("p", *_advice(vm)),
+        tag(
+            "div.figures",
+            _figure("Need over time", _NEED_KEY, need, "No history is stored yet."),
+            _figure("Misses a second by size", _CURVE_KEY, curve, "There is no curve yet."),
+        ),
+        tag("p.aside", _facts(vm)),
+        id=vm.anchor,
+    )
+
+
+def _advice(vm: Listed) -> list[Child]:
+    size, advised = size_of(vm.advice.size_bytes), size_of(vm.advice.recommended_bytes)
+    action = {
+        "grow": f"Grow from {size} to {advised}",
+        "shrink": f"Shrink from {size} to {advised}",
+        "keep": f"Keep at {size}",
+        "unknown": f"Leave at {size}",
+    }[vm.verdict]
+    room = ["; ", *describe_room(vm)] if vm.verdict == "grow" else []
+    swap = f" With swap, {size_of(vm.advice.with_swap_bytes)} would do."
+    reason = f": {vm.advice.reason}"
+    return [tag("b", action), reason, *room, ".", swap if vm.swap_saves_bytes else None]
+
+
+def _facts(vm: Listed) -> str:
+    peak, history = vm.advice.peak_time, vm.advice.history_seconds
+    facts = [f"Worst hour from {format_time(peak)}"] if peak else []
+    facts += [f"{format_span(history)} of history"] if history else []
+    return " \N{MIDDLE DOT} ".join([*facts, vm.vm.uuid])
+
+
+def _figure(title: str, key: dict[str, str], chart: Element | None, instead: str) -> Element:
+    if chart is None:
+        return tag("figure", tag("figcaption", tag("b", title)), tag("p.empty", instead))
+    drawn = {mark.get("class") for mark in chart if mark.get("d")}
+    labels = (tag("span", tag(f"i.{kind}"), text) for kind, text in key.items() if kind in drawn)
+    return tag("figure", tag("figcaption.key", tag("b", title), *labels), chart)

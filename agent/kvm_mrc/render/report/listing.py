@@ -1,0 +1,50 @@
+"""The order, labels and links by which every part of the page refers to VMs."""
+
+from dataclasses import dataclass
+from xml.etree.ElementTree import Element
+
+from kvm_mrc.advice.survey import Entry, Survey
+from kvm_mrc.render.report.markup import name_of, tag
+
+# In order of urgency.
+VERDICTS = {"grow": "Starved", "shrink": "Oversized", "keep": "Keep", "unknown": "No advice"}
+
+
+@dataclass(frozen=True)
+class Listed(Entry):
+    """A VM and its place on the page."""
+
+    number: int
+
+    @property
+    def verdict(self) -> str:
+        """One of `VERDICTS`, whatever a newer agent may say."""
+        return _verdict(self)
+
+    @property
+    def anchor(self) -> str:
+        """The id of its charts."""
+        return f"vm-{self.number}"
+
+    def link(self) -> Element:
+        """Its name, leading to its charts."""
+        return tag("a", name_of(self.vm.name), href=f"#{self.anchor}")
+
+    def badge(self) -> Element:
+        """Its verdict."""
+        return tag(f"span.badge.{self.verdict}", VERDICTS[self.verdict])
+
+
+def in_order(survey: Survey) -> list[Listed]:
+    """Put the most starved VM first, and after the starved the most oversized."""
+
+    def urgency(entry: Entry) -> tuple[int, int]:
+        change = entry.advice.lacking_bytes or entry.advice.reclaimable_bytes or 0
+        return list(VERDICTS).index(_verdict(entry)), -change
+
+    ordered = enumerate(sorted(survey.entries, key=urgency))
+    return [Listed(**vars(entry), number=number) for number, entry in ordered]
+
+
+def _verdict(entry: Entry) -> str:
+    return entry.advice.verdict if entry.advice.verdict in VERDICTS else "unknown"
