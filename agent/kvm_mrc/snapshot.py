@@ -123,6 +123,7 @@ class Balloon:
     swap_ins_per_second: float | None = None
     major_faults_per_second: float | None = None
     disk_reads_per_second: float | None = None
+    swapped_out_bytes: int | None = None
     statistics_time: float | None = None
 
 
@@ -178,13 +179,16 @@ class HistorySummary:
     seconds: float = 0.0
     # Whether any hour has a curve that spans the long horizon and meets the target.
     is_settled: bool = False
-    # The greatest need, by the guest's statistics.
+    # Whether the guest sent statistics in its latest hour, and its greatest need by them.
+    has_statistics: bool = False
     reported: Peak | None = None
     # In hours without statistics, the most that was needed on top of what the guest holds.
     unreported: Peak | None = None
+    # The need without statistics, and the need if the guest had swap.
     touched: Peak | None = None
     with_swap: Peak | None = None
-    # The greatest size that the VM is known to have been short of, with no margin in it.
+    # With no margin: the most that it could not drop, and the most that it used or asked for.
+    held: Peak | None = None
     proven: Peak | None = None
 
 
@@ -253,6 +257,8 @@ class VmReport:
     resident_bytes: int | None = None
     touched_bytes: int | None = None
     history: HistorySummary | None = None
+    # What the hour in progress needs by itself.
+    need_bytes: int | None = None
 
 
 @dataclass(frozen=True)

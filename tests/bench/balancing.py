@@ -49,7 +49,7 @@ def main():
     parser.add_argument("--seconds", type=int, default=300, help="the length of a phase")
     args = parser.parse_args()
     results = {}
-    with boot_host() as host:
+    with boot_host(thp=False) as host:
         guests = [ReadingGuest(host, name, MEMORY_MIB) for name in "ab"]
         for guest in guests:
             guest.resize(EVEN_MIB)

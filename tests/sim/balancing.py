@@ -63,7 +63,7 @@ class SimGuest:
         self.cache, self.resident = stale_mib * MIB, 0
         self.misses = self.rate = self.oom_kills = self.zeroed = 0
         self.inflates = self.reports = self.answers = True
-        self.zeroes_pages = False
+        self.zeroes_pages, self.touched = False, 0
         self.statistics, self.growth, self.phase = None, None, phases[0]
 
     @property
@@ -87,6 +87,7 @@ class SimGuest:
         self.misses += self.rate
         self.resident = min(self.resident + self.rate * PAGE, room, sizes[-1])
         self.cache = min(self.cache + self.rate * PAGE, room)
+        self.touched = min(max(self.touched, round(self.held + self.cache)), self.size)
         if self.reports and self.facts["statistics_period"]:
             self.statistics = Statistics(now, room, round(room - self.cache), round(self.misses), 0)
 
@@ -146,6 +147,7 @@ class SimHost:
             short=curve_of(curves[-1][:-1], curves[-1][-1], PERIOD),
             long=curve_of(mean[:-1], mean[-1], PERIOD * len(curves)),
             growth=guest.growth,
+            touched_bytes=guest.touched,
         )
 
     def running(self):

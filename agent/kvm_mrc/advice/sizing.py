@@ -1,57 +1,63 @@
 """One VM's recommended size. The agent runs this for every report, so it stays cheap."""
 
+from dataclasses import dataclass, replace
+
+from kvm_mrc.advice.margins import HEADROOM, kernel_bytes, reserve_bytes
+from kvm_mrc.advice.needs import (
+    combined,
+    needs_of,
+    safe_peak,
+    size_of,
+    usage_now,
+    used_bytes,
+    worse,
+)
+from kvm_mrc.advice.shortage import shortage_of
 from kvm_mrc.base.units import MIB
 from kvm_mrc.snapshot import (
-    CURVE_PERCENTS,
     Advice,
     AdviceTerms,
     Basis,
     Curve,
-    Growth,
-    GrowthState,
+    HistorySummary,
+    Peak,
     State,
     VmReport,
 )
 from kvm_mrc.text import format_bytes
 
-# Guests do not evict in exact LRU order.
-HEADROOM = 1.1
-# What a guest that is missing is offered, while nothing says how much it lacks.
-TRIAL_GROWTH = 1.25
+__all__ = ["HEADROOM", "advise", "explain", "kernel_bytes", "reserve_bytes"]
 
+# Advice waits for this share of the long horizon, and a curve spans it from the second on.
+LEAST_SHARE_OF_HORIZON, WHOLE_SHARE_OF_HORIZON = 0.25, 0.9
+
+_TURN_ON = 'set guest_statistics = "on" in the agent\'s config.toml and reload it'
 _REASONS = {
-    Basis.CURVE: "{used} in use meets the target; its kernel's share is a guess, "
-    "and idle memory must be cache or have swap",
-    Basis.CURVE_AND_GUEST: "{used} in use meets the target, on top of what the guest cannot drop",
-    Basis.TOUCHED: "it has touched all its memory and does not say what it could drop",
-    Basis.PAST_PEAK: "it has needed more than it has now",
-    Basis.SWAP_INS: "it swaps in above the target; how much more it needs is a guess",
+    Basis.CURVE: "{used} in use meets the target, but the guest sends no statistics, so all it "
+    "has touched is kept; to go lower, " + _TURN_ON,
+    Basis.TOUCHED: "the guest sends no statistics, and may be holding all its memory; "
+    "to go lower, " + _TURN_ON,
+    Basis.CURVE_AND_GUEST: "{used} in use meets the target, and there is room for the most "
+    "that the guest has been unable to drop",
     Basis.FULL: "it uses all the memory it has, and is not known to need more",
+    Basis.PAST_PEAK: "in its worst hour it needed more than it has now",
     Basis.REREADS: "it reads again what it has evicted",
+    Basis.SWAP_INS: "it swaps in above the target; how much more it needs is a guess",
     Basis.FAULTS: "it is full and misses above the target; how much more it needs is a guess",
     Basis.UNTRACKED: "it is not tracked; 'kvm-mrc status' says why",
-    Basis.TOO_EARLY: "it has been watched for under a quarter of the long horizon",
+    Basis.TOO_EARLY: "it has not been watched running for long enough",
     Basis.NEW_PAGES: "it keeps using pages not seen before",
     Basis.THIN_SAMPLE: "the sample cannot yet show a rate as low as the target; "
     "wait, or raise the target or trap_budget",
 }
 
 
-def reserve_bytes(memory_bytes: int) -> int:
-    """Return how much a guest must always be able to allocate without swapping."""
-    return 24 * MIB + memory_bytes * 3 // 100
-
-
-def kernel_bytes(memory_bytes: int) -> int:
-    """Guess what a guest's kernel pins and seldom touches, which no curve can show."""
-    return 96 * MIB + memory_bytes * 3 // 100
-
-
-def least_used_bytes(curve: Curve, memory_bytes: int) -> int:
-    """Return the size below which a curve may understate misses by any amount."""
-    # An idle VM has too few samples for a curve, but does have a bound.
-    idle = curve.working_set_bytes is None and curve.working_set_high_bytes < memory_bytes
-    return max(curve.resolved_min_bytes, curve.working_set_high_bytes if idle else 0)
+@dataclass(frozen=True)
+class _Finding:
+    basis: Basis
+    recommended_bytes: int | None = None
+    peak: Peak | None = None
+    with_swap_bytes: int | None = None
 
 
 def explain(basis: Basis, used_bytes: int | None) -> str:
@@ -60,62 +66,85 @@ def explain(basis: Basis, used_bytes: int | None) -> str:
 
 
 def advise(report: VmReport, terms: AdviceTerms) -> Advice:
-    """Recommend a size at which the VM misses no more than the target, or decline to."""
-    size = report.balloon.size_bytes if report.balloon else report.memory_bytes
-    basis, used, recommended = _judge(report, terms, size)
-    reason = explain(basis, used)
+    """Recommend a size at which the VM's worst hour is within the target, or decline to."""
+    size, found = size_of(report), _judge(report, terms)
+    used = found.peak.used_bytes if found.peak else None
+    seconds = report.history.seconds if report.history else None
+    reason, recommended = explain(found.basis, used), found.recommended_bytes
     if recommended is None:
-        return Advice("unknown", basis, reason, size)
+        return Advice("unknown", found.basis, reason, size, history_seconds=seconds)
     if recommended != size:
-        recommended = -(-recommended // MIB) * MIB
+        recommended = _whole_mib(recommended)
     verdict = "grow" if recommended > size else "shrink" if recommended < size else "keep"
-    spare = size - recommended
-    return Advice(verdict, basis, reason, size, used, recommended, max(spare, 0), max(-spare, 0))
+    spare, with_swap = size - recommended, _whole_mib(found.with_swap_bytes or recommended)
+    return Advice(
+        *(verdict, found.basis, reason, size, used, recommended, max(spare, 0), max(-spare, 0)),
+        with_swap_bytes=with_swap if with_swap < recommended else None,
+        history_seconds=seconds,
+        peak_time=found.peak.time if found.peak else None,
+    )
 
 
-def _judge(report: VmReport, terms: AdviceTerms, size: int) -> tuple[Basis, int | None, int | None]:
-    balloon, curve, memory = report.balloon, report.long, report.memory_bytes
-    target, growth = terms.target_miss_rate, report.growth
+def _whole_mib(size_bytes: int) -> int:
+    return -(-size_bytes // MIB) * MIB
+
+
+def _judge(report: VmReport, terms: AdviceTerms) -> _Finding:
+    history, target = report.history or HistorySummary(), terms.target_miss_rate
     if report.state in (State.REFUSED, State.ERROR):
-        return Basis.UNTRACKED, None, None
-    if growth and (lacking := _lacking_bytes(growth, target)):
-        return Basis.REREADS, None, size + lacking
-    # A ballooned guest's misses include its disk reads, which may be only streaming.
-    streaming = size < memory and growth and growth.state == GrowthState.CONTENT
-    if balloon and (balloon.misses_per_second or 0) > target and not streaming:
-        return Basis.FAULTS, None, round(size * TRIAL_GROWTH)
-    if curve is None or curve.seconds < terms.min_seconds:
-        return Basis.TOO_EARLY, None, None
+        return _Finding(Basis.UNTRACKED)
+    if report.state == State.PAUSED:
+        return _by_needs(report, history) if history.is_settled else _Finding(Basis.TOO_EARLY)
+    if shortage := shortage_of(report, target):
+        past = _past_shortfall(report, history)
+        return _Finding(shortage.basis, max(shortage.wanted_bytes, past.need_bytes if past else 0))
 
-    used = _used_bytes(curve, memory, target)
-    if used is None:
-        if curve.working_set_low_bytes * HEADROOM + kernel_bytes(memory) >= size:
-            return Basis.FULL, None, size
-        unsettled = curve.miss_ratio[-1] * curve.references_per_second > target
-        return Basis.NEW_PAGES if unsettled else Basis.THIN_SAMPLE, None, None
-
-    if balloon and balloon.available_bytes is not None:
-        # What is in use may all be cache, beside idle memory that has no swap to go to.
-        held = size - balloon.available_bytes
-        basis, wanted = Basis.CURVE_AND_GUEST, held + max(used * HEADROOM, reserve_bytes(memory))
-    else:
-        basis, wanted = Basis.CURVE, used * HEADROOM + kernel_bytes(memory)
-    # Margins alone are no evidence that a guest lacks anything.
-    return (basis, used, round(wanted)) if wanted <= size - MIB else (Basis.FULL, used, size)
+    # The history has every curve that matters. Until it has a whole one, the present one serves.
+    share = WHOLE_SHARE_OF_HORIZON / LEAST_SHARE_OF_HORIZON if history.is_settled else 1
+    curve, used = report.long, 0
+    if curve and curve.seconds >= terms.min_seconds * share:
+        if (found := used_bytes(curve, report.memory_bytes, target)) is None:
+            return _unsettled(report, curve, history, target)
+        used = 0 if history.is_settled else found
+    elif not history.is_settled:
+        return _Finding(Basis.TOO_EARLY)
+    now = usage_now(report, used)
+    if used and now.held_bytes is not None and history.held:
+        now = replace(now, held_bytes=max(now.held_bytes, history.held.need_bytes))
+    return _by_needs(report, combined(history, needs_of(now)))
 
 
-def _lacking_bytes(growth: Growth, target: float) -> int:
-    """Return what `growth` says is needed, unless the guest is within the target as it is."""
-    thrashing = growth.state == GrowthState.THRASHING
-    return growth.needs_bytes if thrashing and growth.misses_per_second[0] > target else 0
+def _unsettled(report: VmReport, curve: Curve, history: HistorySummary, target: float) -> _Finding:
+    size = size_of(report)
+    if past := _past_shortfall(report, history):
+        return _Finding(Basis.PAST_PEAK, past.need_bytes, past)
+    if curve.working_set_low_bytes * HEADROOM + kernel_bytes(report.memory_bytes) >= size:
+        return _Finding(Basis.FULL, size)
+    growing = curve.miss_ratio[-1] * curve.references_per_second > target
+    return _Finding(Basis.NEW_PAGES if growing else Basis.THIN_SAMPLE)
 
 
-def _used_bytes(curve: Curve, memory_bytes: int, target: float) -> int | None:
-    """Return the size from which the high end of the band stays within the target."""
-    most_ratio = target / max(curve.references_per_second, 1e-9)
-    ratios, index = curve.miss_ratio_high, len(curve.miss_ratio_high)
-    while index and ratios[index - 1] <= most_ratio:
-        index -= 1
-    if index == len(ratios):
+def _by_needs(report: VmReport, needs: HistorySummary) -> _Finding:
+    if past := _past_shortfall(report, needs):
+        return _Finding(Basis.PAST_PEAK, past.need_bytes, past)
+    size, peak = size_of(report), safe_peak(needs)
+    if peak is None or needs.with_swap is None:
+        return _Finding(Basis.TOO_EARLY)
+    with_swap = needs.with_swap.need_bytes
+    if needs.has_statistics:
+        if peak.need_bytes <= size - MIB:
+            return _Finding(Basis.CURVE_AND_GUEST, peak.need_bytes, peak, with_swap)
+        return _Finding(Basis.FULL, size, peak, with_swap)
+    if peak.need_bytes <= size - MIB:
+        return _Finding(Basis.CURVE, peak.need_bytes, peak)
+    return _Finding(Basis.FULL if with_swap > size - MIB else Basis.TOUCHED, size, peak)
+
+
+def _past_shortfall(report: VmReport, needs: HistorySummary) -> Peak | None:
+    """Return the size to grow to, if the VM's worst hour would not fit in what it has now."""
+    # A guest that swaps has somewhere to put what it holds.
+    swaps = bool(report.balloon and report.balloon.swapped_out_bytes)
+    proven = needs.proven if swaps else worse(needs.proven, needs.held)
+    if proven is None or proven.need_bytes <= size_of(report) + MIB:
         return None
-    return max(memory_bytes * CURVE_PERCENTS[index] // 100, least_used_bytes(curve, memory_bytes))
+    return worse(proven, needs.with_swap if swaps else needs.reported or needs.with_swap)

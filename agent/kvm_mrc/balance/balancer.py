@@ -6,20 +6,28 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from kvm_mrc.advice.advisor import terms_of
-from kvm_mrc.balance.gauge import STATISTICS_PERIOD, Gauges
-from kvm_mrc.balance.guest import Guest, deadband_bytes
+from kvm_mrc.balance.budget import Budget
+from kvm_mrc.balance.demand import outlook_of
+from kvm_mrc.balance.guest import Guest, Relief, deadband_bytes
+from kvm_mrc.balance.monitor import STATISTICS_PERIOD, HostMonitor
 from kvm_mrc.balance.plan import Decision, decide
 from kvm_mrc.balance.reading import BalloonError, Balloons
 from kvm_mrc.base.rules import matches_any
+from kvm_mrc.base.units import MIB
 from kvm_mrc.discovery.finder import is_wanted
 from kvm_mrc.errors import UserError
 from kvm_mrc.settings import Settings
-from kvm_mrc.snapshot import Snapshot
+from kvm_mrc.snapshot import Snapshot, VmReport
 from kvm_mrc.text import format_bytes, printable
 
 _MOST_READS_PER_SECOND = 100
 # What the deadband can leave over the budget.
 _BUDGET_SLACK = 0.02
+_OVER_BUDGET = "the VMs cannot safely be brought within memory_budget for now"
+_OUT_OF_REACH = (
+    f"{_OVER_BUDGET}: those that cannot be shrunk take too much of it, "
+    "so the others keep their advised sizes"
+)
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +48,8 @@ class Balancer:
 
     def __init__(self, balloons: Balloons, *, apply: bool) -> None:
         self._balloons, self._apply = balloons, apply
-        self.gauges = Gauges(balloons)
+        self.monitors = HostMonitor(balloons)
+        self._budget = Budget()
         self._guests: dict[str, Guest] = {}
         self._said: dict[str, str] = {}
         self._goals: dict[str, int] = {}
@@ -48,15 +57,15 @@ class Balancer:
 
     def run_round(self, snapshot: Snapshot, settings: Settings) -> list[Outcome]:
         """Take each VM one step further. With an empty snapshot, none is shrunk."""
-        self.gauges.read_all()
+        self.monitors.read_all()
         terms, reports = terms_of(settings), {report.uuid: report for report in snapshot.vms}
         if snapshot.advice_terms:
             terms = replace(terms, min_seconds=snapshot.advice_terms.min_seconds)
-        self._follow_gauges()
+        self._follow_monitors()
         outcomes, movable = [], []
         for uuid in reports.keys() - self._guests.keys():
             name, size = reports[uuid].name, reports[uuid].memory_bytes
-            why = self.gauges.unread.get(uuid, "libvirt does not list it")
+            why = self.monitors.unread.get(uuid, "libvirt does not list it")
             outcomes.append(Outcome(name, uuid, size, size, why))
         for uuid, guest in self._guests.items():
             guest.observe(reports.get(uuid), settings, terms)
@@ -72,13 +81,7 @@ class Balancer:
                 self._say(guest.vm.uuid, f"{guest.vm.name}: now taking part")
         self._left_alone = {outcome.uuid for outcome in outcomes}
 
-        budget = terms.memory_budget_bytes - sum(outcome.size_bytes for outcome in outcomes)
-        outcomes += [self._act(each, settings) for each in decide(movable, budget, settings)]
-        wanted = sum(outcome.goal_bytes for outcome in outcomes)
-        if wanted <= terms.memory_budget_bytes * (1 + _BUDGET_SLACK):
-            self._said.pop("", None)
-        else:
-            self._say("", "the VMs cannot safely be brought within memory_budget for now")
+        outcomes += self._divide(movable, outcomes, reports, terms.memory_budget_bytes, settings)
         present = {"", *(outcome.uuid for outcome in outcomes)}
         self._said = {uuid: said for uuid, said in self._said.items() if uuid in present}
         self._goals = {uuid: goal for uuid, goal in self._goals.items() if uuid in present}
@@ -89,17 +92,44 @@ class Balancer:
         """The time to leave between rounds, for guests to report and libvirt to rest."""
         return max(2 * STATISTICS_PERIOD, len(self._guests) / _MOST_READS_PER_SECOND)
 
-    def _follow_gauges(self) -> None:
+    def _divide(
+        self,
+        movable: list[Guest],
+        left_alone: list[Outcome],
+        reports: dict[str, VmReport],
+        total_bytes: int,
+        settings: Settings,
+    ) -> list[Outcome]:
+        outlooks = {guest: outlook_of(guest, settings) for guest in movable}
+        fixed = [(vm.size_bytes, reports.get(vm.uuid)) for vm in left_alone]
+        share = self._budget.for_guests(total_bytes, fixed, outlooks)
+        outcomes = [self._act(each, settings) for each in decide(outlooks, share, settings)]
+        wanted = sum(vm.goal_bytes for vm in left_alone + outcomes) - self._budget.untouched_bytes
+        if wanted <= total_bytes * (1 + _BUDGET_SLACK):
+            self._said.pop("", None)
+        else:
+            self._say("", _OUT_OF_REACH if self._budget.is_out_of_reach else _OVER_BUDGET)
+        return outcomes
+
+    def _follow_monitors(self) -> None:
         known, self._guests = self._guests, {}
-        for uuid, gauge in self.gauges.by_uuid.items():
-            same_run = uuid in known and known[uuid].gauge is gauge
-            self._guests[uuid] = known[uuid] if same_run else Guest(gauge)
+        for uuid, monitor in self.monitors.by_uuid.items():
+            same_run = uuid in known and known[uuid].monitor is monitor
+            self._guests[uuid] = known[uuid] if same_run else Guest(monitor)
 
     def _obstacle(self, guest: Guest, settings: Settings) -> str | None:
         vm = guest.vm
         if matches_any(vm.name, settings.balance_exclude) or not is_wanted(vm.name, settings):
+            # Nothing will watch over it from now on, so it must not stay shrunk.
+            if guest.size_bytes < vm.original_bytes - MIB and not vm.is_out_of_reach:
+                guest.relief = Relief(vm.original_bytes, "it is excluded")
+                return None
             return "it is excluded"
-        if vm.obstacle or guest.relief:
+        if vm.is_out_of_reach:
+            return vm.obstacle
+        if guest.relief or (vm.obstacle and guest.misses_per_second):
+            return None
+        if vm.obstacle:
             return vm.obstacle
         if self._apply and vm.statistics_period != STATISTICS_PERIOD:
             try:
@@ -107,7 +137,7 @@ class Balancer:
             except BalloonError as error:
                 return str(error)
             return "its statistics have only just been turned on"
-        if guest.gauge.statistics is None and (self._apply or vm.statistics_period):
+        if guest.monitor.statistics is None and (self._apply or vm.statistics_period):
             return "its guest does not report its memory, so it has no working balloon driver"
         return None
 
@@ -115,7 +145,7 @@ class Balancer:
         guest, goal, reason = decision.guest, decision.goal_bytes, decision.reason
         vm, size = guest.vm, guest.size_bytes
         if not self._apply:
-            if goal < size and guest.gauge.statistics is None:
+            if goal < size and guest.monitor.statistics is None:
                 reason += ", if its statistics agree once they are on"
             if abs(goal - self._goals.get(vm.uuid, size)) >= deadband_bytes(vm.memory_bytes):
                 self._goals[vm.uuid] = goal
@@ -130,7 +160,7 @@ class Balancer:
             else:
                 self._said.pop(vm.uuid, None)
                 self._say(vm.uuid, f"{vm.name}: {_span(size, decision.next_bytes)}: {reason}")
-        elif goal == size and (guest.misses_per_second or not vm.deflates_on_oom):
+        elif goal == size and (guest.misses_per_second or not guest.deflates_on_oom):
             without_rate = re.sub(r"\d+", "", reason)
             self._say(vm.uuid, f"{vm.name}: stays as it is: {reason}", gist=without_rate)
         return Outcome(vm.name, vm.uuid, size, goal, reason)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from kvm_mrc.advice.allocator import Demand
-from kvm_mrc.advice.sizing import HEADROOM, kernel_bytes, reserve_bytes
+from kvm_mrc.advice.margins import HEADROOM, kernel_bytes, reserve_bytes
+from kvm_mrc.advice.needs import cache_bytes
 from kvm_mrc.balance.guest import Guest
 from kvm_mrc.base.rules import rule_for
 from kvm_mrc.base.units import MIB, amount_bytes
@@ -16,6 +17,10 @@ from kvm_mrc.snapshot import GrowthState
 _CHOICES = 48
 # With nothing to say how much a guest lacks, its misses are taken to end at this much more.
 _GUESSED_SHORTFALL = 0.5
+_NO_AUTODEFLATE = (
+    "it needs autodeflate='on' in its memballoon, or a floor, to go below its own size"
+)
+_WINDOWS = "Windows' driver never deflates by itself, so it needs a floor to go below its own size"
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,10 @@ class Outlook:
     sure_bytes: int
     ceiling_bytes: int
     weight: float
+    # The size that it could live in however short the budget.
+    least_bytes: int
+    # Whether it may not go below its original size.
+    is_pinned: bool
 
 
 def outlook_of(guest: Guest, settings: Settings) -> Outlook:
@@ -40,11 +49,13 @@ def outlook_of(guest: Guest, settings: Settings) -> Outlook:
     content = min(guest.advised_bytes or size, size)
 
     # The curve lacks what the guest holds and leaves idle: at least its kernel, at most `held`.
-    if has_recent_curve(guest, settings):
+    if is_known := has_recent_curve(guest, settings):
         used, rates = guest.recent.curve()
         idle = held if guest.is_wary else min(held, kernel)
         enough = used[min(int((rates > target).sum()), len(used) - 1)]
-        ample = round(held + HEADROOM * max(enough, guest.recent.hot_bytes))
+        # Memory in use that is not cache is part of `held` already.
+        cache = size if guest.held_bytes is None else cache_bytes(guest.monitor.balloon())
+        ample = round(held + min(HEADROOM * max(enough, guest.recent.hot_bytes), cache))
         content, sure = min(max(content, ample), size), ample if idle < held else 0
         in_use = round(idle + HEADROOM * guest.recent.hot_bytes), "it is using that much now"
         below = idle + HEADROOM * used, rates
@@ -64,7 +75,13 @@ def outlook_of(guest: Guest, settings: Settings) -> Outlook:
     weight = float(rule_for(vm.name, settings.weights) or 1)
     # A small charge for moving keeps divisions that are about as good from taking turns.
     costs = weight * misses + target * abs(sizes - size) / vm.memory_bytes * min(weight, 1)
-    return Outlook(sizes, misses, Demand(sizes, costs), reason, sure, ceiling, weight)
+    given = _limit(guest, settings.floors)
+    least = max(held + reserve_bytes(vm.memory_bytes), in_use[0] if is_known else 0)
+    return Outlook(
+        *(sizes, misses, Demand(sizes, costs), reason, sure, ceiling, weight),
+        least_bytes=max(min(least, size), given or 0),
+        is_pinned=not guest.deflates_on_oom if given is None else given >= vm.original_bytes,
+    )
 
 
 def has_recent_curve(guest: Guest, settings: Settings) -> bool:
@@ -88,9 +105,11 @@ def _floor(
         (held + reserve_bytes(vm.memory_bytes), "it could not give up more without swapping"),
         (min(guest.hold_bytes, ceiling), "it lately needed that much"),
     ]
-    if given is None and not vm.deflates_on_oom:
-        why = "it needs autodeflate='on' in its memballoon, or a floor, to go below its own size"
+    if given is None and not guest.deflates_on_oom:
+        why = _WINDOWS if guest.monitor.is_windows else _NO_AUTODEFLATE
         floors.insert(0, (vm.original_bytes, why))
+    if vm.obstacle:
+        floors.append((size, vm.obstacle))
     floors = [(min(-(-least // MIB) * MIB, size), why) for least, why in floors]
     return max([*floors, (given or 0, "that is its floor")], key=lambda floor: floor[0])
 

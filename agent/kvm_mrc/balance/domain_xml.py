@@ -9,6 +9,8 @@ RECORD_NAMESPACE = "urn:kvm-mrc:balance"
 RECORD_PREFIX = "kvmmrc"
 
 _RECORD_VERSION = "1"
+# Where virt-install and virt-manager note the operating system.
+_OS = "metadata/{*}libosinfo/{*}os"
 _PINNED = "its balloon would free nothing, because "
 _OBSTACLES = {
     "memoryBacking/hugepages": _PINNED + "its memory is on hugetlbfs",
@@ -45,13 +47,14 @@ def reading_of(domain: Element, now: float) -> Reading:
     )
     balloon = domain.find("devices/memballoon")
     if balloon is None or not balloon.get("model", "").startswith("virtio"):
-        return replace(reading, obstacle="it has no balloon")
+        return replace(reading, obstacle="it has no balloon", has_balloon=False)
     statistics = balloon.find("stats")
     found = (why for path, why in _OBSTACLES.items() if domain.find(path) is not None)
     reading = replace(
         reading,
         obstacle=next(found, None),
         deflates_on_oom=balloon.get("autodeflate") == "on",
+        runs_windows=any("microsoft.com/" in os.get("id", "") for os in domain.iterfind(_OS)),
         statistics_period=0 if statistics is None else int(statistics.get("period", "0")),
     )
     try:

@@ -3,10 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-from kvm_mrc.advice.sizing import advise, reserve_bytes
-from kvm_mrc.balance.gauge import Gauge
+from kvm_mrc.advice.margins import HEADROOM, kernel_bytes, reserve_bytes
+from kvm_mrc.advice.shortage import rereads_nothing
+from kvm_mrc.advice.sizing import advise
+from kvm_mrc.balance.monitor import VmMonitor
 from kvm_mrc.balance.reading import Reading
 from kvm_mrc.balance.recent import RecentUse
+from kvm_mrc.base.rules import rule_for
 from kvm_mrc.base.units import MIB
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import AdviceTerms, GrowthState, VmReport
@@ -14,6 +17,8 @@ from kvm_mrc.text import format_bytes
 
 _STUCK_SECONDS = 20
 _WARY_SECONDS = 3600
+# How much faster than before a shrink a guest may stream without being taken to miss.
+_STREAM_SLACK = 1.5
 _NEVER = -math.inf
 
 
@@ -38,8 +43,8 @@ class Relief:
 class Guest:
     """One run of a VM. Times are those of its readings."""
 
-    def __init__(self, gauge: Gauge) -> None:
-        self.gauge, self.recent = gauge, RecentUse()
+    def __init__(self, monitor: VmMonitor) -> None:
+        self.monitor, self.recent = monitor, RecentUse()
         self.report: VmReport | None = None
         self.relief: Relief | None = None
         # What the guest cannot give up without swapping, as of when its balloon was last still.
@@ -48,22 +53,28 @@ class Guest:
         self.misses_per_second = 0.0
         self.is_settled = False
 
-        self._seen = gauge.reading
-        self._ordered = self._before_step = gauge.reading.size_bytes
+        self._seen = monitor.reading
+        self._ordered = self._before_step = monitor.reading.size_bytes
         self._is_pending = False
-        self._silent_since = gauge.reading.time
+        self._silent_since = monitor.reading.time
         self._moved_at = self._shrunk_at = self._hold_until = self._wary_until = _NEVER
         self._hold_bytes, self._expected_misses, self._excess_misses = 0, 0.0, 0.0
+        self._streamed = 0.0
 
     @property
     def vm(self) -> Reading:
         """The latest reading."""
-        return self.gauge.reading
+        return self.monitor.reading
 
     @property
     def size_bytes(self) -> int:
         """What the VM has, or has been offered if that is more."""
         return max(self.vm.size_bytes, self._ordered if self._is_pending else 0)
+
+    @property
+    def deflates_on_oom(self) -> bool:
+        """Whether the guest would empty its balloon rather than run out of memory."""
+        return self.vm.deflates_on_oom and not self.monitor.is_windows
 
     @property
     def hold_bytes(self) -> int:
@@ -76,7 +87,7 @@ class Guest:
         return self.vm.time < self._wary_until
 
     def observe(self, report: VmReport | None, settings: Settings, terms: AdviceTerms) -> None:
-        """Take in the gauge's latest reading and the agent's latest report."""
+        """Take in the monitor's latest reading and the agent's latest report."""
         before, self._seen = self._seen, self.vm
         self.report, self.relief = report, None
         self._follow_balloon(before, settings)
@@ -85,14 +96,15 @@ class Guest:
             self._follow_curves(report, settings, terms)
         else:
             self.advised_bytes = None
-        if self.vm.obstacle or self.gauge.statistics:
+        if self.vm.obstacle or self.monitor.statistics:
             self._silent_since = self.vm.time
-        if not self.vm.obstacle:
+        if not self.vm.is_out_of_reach:
             self.relief = self.relief or self._owed(settings)
 
     def ordered(self, size_bytes: int, expected_misses: float, settings: Settings) -> None:
         """Note that the guest has been asked for a size."""
         now = self.vm.time
+        self.monitor.expect_move()
         if size_bytes < self.vm.size_bytes:
             self._shrunk_at, self._before_step = now, self.vm.size_bytes
             self._expected_misses = expected_misses
@@ -106,8 +118,8 @@ class Guest:
         self._hold_until = max(self._hold_until, self.vm.time + seconds)
 
     def _follow_balloon(self, before: Reading, settings: Settings) -> None:
-        vm, statistics = self.vm, self.gauge.statistics
-        if vm.size_bytes != before.size_bytes or vm.obstacle:
+        vm, statistics = self.vm, self.monitor.statistics
+        if vm.size_bytes != before.size_bytes or vm.is_out_of_reach:
             self._moved_at = vm.time
         if vm.size_bytes < before.size_bytes:
             self._shrunk_at = vm.time
@@ -131,17 +143,23 @@ class Guest:
         if statistics and self.is_settled:
             self.held_bytes = max(vm.size_bytes - statistics.available_bytes, 0)
 
-    def _count_misses(self, seconds: float, settings: Settings) -> None:
-        vm, target, window = self.vm, settings.target_miss_rate, settings.balance_window
+    def _avoidable_misses(self, seconds: float, settings: Settings) -> float:
+        """Return the latest rate of misses, less those of streaming."""
+        vm, window = self.vm, settings.balance_window
         growth = self.report.growth if self.report else None
-        verdict = growth.state if growth else None
-        # Evictions tell re-reads from streaming, but take a while to.
-        rereads = max(growth.misses_per_second, default=0) if growth else 0
-        settled = verdict == GrowthState.CONTENT and vm.time - self._shrunk_at > window
-        streaming = settled and rereads <= target
-        ballooned = vm.size_bytes < vm.memory_bytes
-        count_reads = verdict == GrowthState.THRASHING or (ballooned and not streaming)
-        rate = self.gauge.misses_per_second(count_reads)
+        thrashing = bool(growth and growth.state == GrowthState.THRASHING)
+        from_files = self.monitor.file_misses(thrashing or vm.size_bytes < vm.memory_bytes)
+        if rereads_nothing(growth, settings.target_miss_rate):
+            # Evictions take a while to show re-reads, so after a shrink faster reading counts.
+            if vm.time - self._shrunk_at > window:
+                streamed = self.monitor.file_misses(count_reads=True)
+                self._streamed = max(streamed, self._streamed * math.exp(-seconds / window))
+            from_files -= _STREAM_SLACK * self._streamed
+        return max(from_files, self.monitor.rates.swap_ins) if self.monitor.is_full else 0
+
+    def _count_misses(self, seconds: float, settings: Settings) -> None:
+        target, window = settings.target_miss_rate, settings.balance_window
+        rate = self._avoidable_misses(seconds, settings)
         # A burst is let pass until it alone would put a whole window over the target.
         allowed = target * window
         excess = max(self._excess_misses + (rate - target) * seconds, 0)
@@ -152,11 +170,16 @@ class Guest:
         # Many guests zero each page that they put in the balloon, which looks like use.
         if report.short and report.time - report.short.seconds > self._shrunk_at:
             self.recent.add(report, settings.balance_window)
-        if self.gauge.statistics and not self.is_settled:
+        if self.monitor.statistics and not self.is_settled:
             return
         # Misses are dealt with as they happen, not by their mean.
-        balloon = replace(self.gauge.balloon(), misses_per_second=None)
-        advised = advise(replace(report, balloon=balloon), terms).recommended_bytes
+        balloon = replace(self.monitor.balloon(), misses_per_second=None)
+        advice = advise(replace(report, balloon=balloon), terms)
+        advised = advice.recommended_bytes
+        if self.monitor.statistics is None and advised and advice.used_bytes:
+            # Only a dry run gets this far without statistics, and it guesses what they would say.
+            guess = advice.used_bytes * HEADROOM + kernel_bytes(self.vm.memory_bytes)
+            advised = min(advised, round(guess))
         tainted = report.long and self.vm.time - self._shrunk_at < report.long.seconds
         if tainted and self.advised_bytes and not self.hold_bytes:
             advised = min(advised or self.advised_bytes, self.advised_bytes)
@@ -167,11 +190,13 @@ class Guest:
 
     def _owed(self, settings: Settings) -> Relief | None:
         """Only what was taken is owed, so no guest can get past the budget by lying."""
-        vm, statistics, relief = self.vm, self.gauge.statistics, None
+        vm, statistics, relief = self.vm, self.monitor.statistics, None
         just_shrunk = vm.time - self._shrunk_at < settings.balance_window
         if statistics is None:
             if vm.time - self._silent_since > _STUCK_SECONDS:
                 relief = Relief(vm.original_bytes, "it has stopped reporting its memory")
+        elif self.monitor.is_windows and rule_for(vm.name, settings.floors) is None:
+            relief = Relief(vm.original_bytes, "its driver would not deflate if it ran out")
         elif statistics.available_bytes < reserve_bytes(vm.memory_bytes) / 2:
             left = format_bytes(statistics.available_bytes)
             relief = Relief(self._towards_original(), f"it has only {left} available")

@@ -3,19 +3,21 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 from xml.etree import ElementTree
 
 from kvm_mrc.balance.calls import Calls
 from kvm_mrc.balance.domain_xml import RECORD_NAMESPACE, RECORD_PREFIX, reading_of, record_xml
-from kvm_mrc.balance.gauge import STATISTICS_PERIOD
-from kvm_mrc.balance.reading import BalloonError, Original, Reading, Statistics
+from kvm_mrc.balance.monitor import STATISTICS_PERIOD
+from kvm_mrc.balance.reading import BUSY, BalloonError, Original, Reading, Statistics
+from kvm_mrc.discovery.libvirt_client import LibvirtClient, LibvirtError
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import PAGE_BYTES
 
 _PATIENCE_SECONDS = 5
-_BUSY = "it is being migrated, saved or backed up"
+_NOT_RUNNING = "it is not running"
 
+_Job = Literal["backup", "other", None]
 _Result = TypeVar("_Result")
 
 
@@ -25,18 +27,8 @@ class LibvirtBalloons:
     def __init__(self, uri: str, *, writable: bool) -> None:
         if uri == "none":
             raise UserError("balloons are moved through libvirt", "set libvirt_uri")
-        try:
-            import libvirt
-        except ImportError:
-            raise UserError(
-                "libvirt's Python bindings are missing", "install python3-libvirt"
-            ) from None
-        libvirt.registerErrorHandler(lambda *_: None, None)
-        self._libvirt, self._uri = libvirt, uri
-        self._open = libvirt.open if writable else libvirt.openReadOnly
-        self._calls = Calls(_PATIENCE_SECONDS)
-        # libvirtd takes five calls at a time from a client, so a hung one keeps its connection.
-        self._idle_connections: list[Any] = []
+        self._client = LibvirtClient(uri, writable=writable)
+        self._libvirt, self._calls = self._client.api, Calls(_PATIENCE_SECONDS)
 
     def running(self) -> list[str]:
         """Return the uuids of the running VMs."""
@@ -49,7 +41,7 @@ class LibvirtBalloons:
             return self._call("", list_uuids)
         except BalloonError as error:
             raise UserError(
-                f"cannot reach libvirt at {self._uri} ({error})",
+                f"cannot reach libvirt at {self._client.uri} ({error})",
                 "check that libvirtd runs and that this user may use it",
             ) from None
 
@@ -60,17 +52,21 @@ class LibvirtBalloons:
             domain = connection.lookupByUUIDString(uuid)
             vm = reading_of(ElementTree.fromstring(domain.XMLDesc()), time.time())
             running = domain.state()[0] == self._libvirt.VIR_DOMAIN_RUNNING
-            return vm if running or vm.obstacle else replace(vm, obstacle="it is not running")
+            return vm if running else replace(vm, obstacle=_NOT_RUNNING)
 
         def ask_qemu(connection: Any) -> Reading:
             domain = connection.lookupByUUIDString(uuid)
-            if check_jobs and self._has_job(domain):
-                return replace(vm, obstacle=_BUSY)
-            return self._with_statistics(connection, domain, vm) if vm.statistics_period else vm
+            job = self._job(domain) if check_jobs else None
+            found = replace(vm, obstacle=BUSY) if job else vm
+            if job == "other" or not vm.statistics_period:
+                return found
+            return self._with_statistics(connection, domain, found)
 
         # libvirt answers this part by itself, so even a hung VM has a name and a size.
         vm = self._call(f"XML of {uuid}", describe)
-        if vm.obstacle or not (check_jobs or vm.statistics_period):
+        # A balloon that would free nothing still has statistics to give, which advice needs.
+        check_jobs = check_jobs and not vm.obstacle
+        if vm.obstacle == _NOT_RUNNING or not (check_jobs or vm.statistics_period):
             return vm
         try:
             return self._call(uuid, ask_qemu)
@@ -85,6 +81,10 @@ class LibvirtBalloons:
             domain.setMemoryStatsPeriod(STATISTICS_PERIOD, live)
 
         self._change(vm, start)
+
+    def turn_on_statistics(self, vm: Reading, seconds: int) -> None:
+        """Have the guest report, for advice, until it stops."""
+        self._change(vm, lambda domain, live: domain.setMemoryStatsPeriod(seconds, live))
 
     def resize(self, vm: Reading, size_bytes: int) -> None:
         """Ask the guest for a size, after putting its original one on record."""
@@ -113,14 +113,19 @@ class LibvirtBalloons:
         xml = original and record_xml(original)
         domain.setMetadata(kind, xml, RECORD_PREFIX, RECORD_NAMESPACE, live)
 
-    def _has_job(self, domain: Any) -> bool:
+    def _job(self, domain: Any) -> _Job:
+        libvirt = self._libvirt
         try:
-            return bool(domain.jobInfo()[0] != self._libvirt.VIR_DOMAIN_JOB_NONE)
-        except self._libvirt.libvirtError as error:
+            job = domain.jobStats()
+        except libvirt.libvirtError as error:
             # This is how the destination of a migration answers.
-            if error.get_error_code() == self._libvirt.VIR_ERR_OPERATION_UNSUPPORTED:
-                return True
+            if error.get_error_code() == libvirt.VIR_ERR_OPERATION_UNSUPPORTED:
+                return "other"
             raise
+        if job["type"] == libvirt.VIR_DOMAIN_JOB_NONE:
+            return None
+        is_backup = job.get("operation") == libvirt.VIR_DOMAIN_JOB_OPERATION_BACKUP
+        return "backup" if is_backup else "other"
 
     def _with_statistics(self, connection: Any, domain: Any, vm: Reading) -> Reading:
         libvirt = self._libvirt
@@ -132,12 +137,15 @@ class LibvirtBalloons:
             vm = replace(vm, read_pages=sum(reads) // PAGE_BYTES)
         if not {"balloon.last-update", "balloon.usable", "balloon.unused"} <= found.keys():
             return vm
+        caches = found.get("balloon.disk_caches")
         statistics = Statistics(
             time=found["balloon.last-update"],
             available_bytes=found["balloon.usable"] * 1024,
             free_bytes=found["balloon.unused"] * 1024,
             major_faults=found.get("balloon.major_fault", 0),
             swapped_in_pages=found.get("balloon.swap_in", 0) * 1024 // PAGE_BYTES,
+            caches_bytes=None if caches is None else caches * 1024,
+            swapped_out_bytes=found.get("balloon.swap_out", 0) * 1024,
         )
         return replace(vm, statistics=statistics)
 
@@ -146,26 +154,17 @@ class LibvirtBalloons:
             domain = connection.lookupByUUIDString(vm.uuid)
             if domain.ID() != vm.run:
                 raise BalloonError("it has been restarted")
-            if self._has_job(domain):
-                raise BalloonError(_BUSY)
+            # libvirt lets a domain be changed during a backup, and during no other job.
+            if self._job(domain) == "other":
+                raise BalloonError(BUSY)
             change(domain, self._libvirt.VIR_DOMAIN_AFFECT_LIVE)
 
         self._call(vm.uuid, change_domain)
 
     def _call(self, subject: str, call: Callable[[Any], _Result]) -> _Result:
-        idle = self._idle_connections
-
-        def connected() -> _Result:
-            connection = None
-            try:
-                connection = idle.pop() if idle else self._open(self._uri)
-                return call(connection)
-            except self._libvirt.libvirtError as error:
-                raise BalloonError(str(error)) from None
-            except (ValueError, ElementTree.ParseError):
-                raise BalloonError("its XML cannot be read") from None
-            finally:
-                if connection is not None and connection.isAlive() == 1:
-                    idle.append(connection)
-
-        return self._calls.make(subject, connected)
+        try:
+            return self._calls.make(subject, lambda: self._client.call(call))
+        except LibvirtError as error:
+            raise BalloonError(str(error)) from None
+        except (ValueError, ElementTree.ParseError):
+            raise BalloonError("its XML cannot be read") from None

@@ -1,12 +1,12 @@
 """One round's decisions: a goal for each VM, and the moves that are safe to make now."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from kvm_mrc.advice.allocator import allocate
-from kvm_mrc.balance.demand import Outlook, has_recent_curve, outlook_of
+from kvm_mrc.balance.demand import Outlook, has_recent_curve
 from kvm_mrc.balance.guest import Guest, deadband_bytes, step_bytes
 from kvm_mrc.base.units import MIB
 from kvm_mrc.settings import Settings
@@ -26,7 +26,9 @@ class Decision:
     expected_misses: float = 0
 
 
-def decide(guests: Sequence[Guest], budget_bytes: int, settings: Settings) -> list[Decision]:
+def decide(
+    guests: Mapping[Guest, Outlook], budget_bytes: int, settings: Settings
+) -> list[Decision]:
     """Divide the budget. Moves are in the order to make them: relief, shrinks, then growth."""
     reliefs = [
         Decision(guest, guest.relief.size_bytes, guest.relief.reason, guest.relief.size_bytes)
@@ -35,7 +37,7 @@ def decide(guests: Sequence[Guest], budget_bytes: int, settings: Settings) -> li
     ]
     budget_bytes -= sum(max(relief.goal_bytes, relief.guest.size_bytes) for relief in reliefs)
     others = [guest for guest in guests if not guest.relief]
-    outlooks = [outlook_of(guest, settings) for guest in others]
+    outlooks = [guests[guest] for guest in others]
     goals = allocate([outlook.demand for outlook in outlooks], budget_bytes).sizes
 
     shrinks, growing = [], []

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+# The one obstacle that does not keep a guest from getting memory back, if libvirt allows it.
+BUSY = "it is being migrated, saved or backed up"
+
 
 class BalloonError(Exception):
     """A call about one VM failed. Other VMs are not affected."""
@@ -17,6 +20,8 @@ class Statistics:
     free_bytes: int
     major_faults: int
     swapped_in_pages: int
+    caches_bytes: int | None = None
+    swapped_out_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,13 @@ class Reading:
     statistics: Statistics | None = None
     read_pages: int | None = None
     original: Original | None = None
+    has_balloon: bool = True
+    runs_windows: bool = False
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether the VM cannot even be given memory."""
+        return self.obstacle not in (None, BUSY)
 
     @property
     def was_moved(self) -> bool:

@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 from numpy.typing import NDArray
 
-from kvm_mrc.advice.sizing import least_used_bytes
+from kvm_mrc.advice.needs import least_used_bytes
 from kvm_mrc.model.arrays import Floats
 from kvm_mrc.snapshot import CURVE_PERCENTS, VmReport
 

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Callable
 
 from kvm_mrc.advice.advisor import terms_of
-from kvm_mrc.advice.sizing import reserve_bytes
-from kvm_mrc.balance.gauge import STATISTICS_PERIOD, Gauges
+from kvm_mrc.advice.margins import reserve_bytes
 from kvm_mrc.balance.guest import Guest, step_bytes
+from kvm_mrc.balance.monitor import STATISTICS_PERIOD, HostMonitor
 from kvm_mrc.balance.reading import BalloonError, Balloons
 from kvm_mrc.base.units import MIB
 from kvm_mrc.settings import Settings
@@ -22,18 +22,20 @@ log = logging.getLogger(__name__)
 
 def restore(balloons: Balloons, sleep: Callable[[float], object]) -> dict[str, str]:
     """Return the VMs that could not be restored, each with why. Their records stay."""
-    gauges, settings = Gauges(balloons), Settings()
+    monitors, settings = HostMonitor(balloons), Settings()
     guests: dict[str, Guest] = {}
     closest: dict[str, int] = {}
     rounds = idle_rounds = 0
     while True:
-        gauges.read_all()
+        monitors.read_all()
         guests = {
-            uuid: guests[uuid] if uuid in guests and guests[uuid].gauge is gauge else Guest(gauge)
-            for uuid, gauge in gauges.by_uuid.items()
-            if gauge.reading.original
+            uuid: guests[uuid]
+            if uuid in guests and guests[uuid].monitor is monitor
+            else Guest(monitor)
+            for uuid, monitor in monitors.by_uuid.items()
+            if monitor.reading.original
         }
-        left = {uuid: why for uuid, why in gauges.unread.items() if uuid not in gauges.by_uuid}
+        left = {uuid: why for uuid, why in monitors.unread.items() if uuid not in monitors.by_uuid}
         shrinking = any(guest.vm.size_bytes > guest.vm.original_bytes for guest in guests.values())
         rounds, idle_rounds = rounds + 1, idle_rounds + 1
         for uuid, guest in guests.items():
@@ -44,7 +46,7 @@ def restore(balloons: Balloons, sleep: Callable[[float], object]) -> dict[str, s
                 closest[uuid], idle_rounds = distance, 0
             may_grow = not shrinking or rounds > _HEAD_START_ROUNDS
             try:
-                why = guest.vm.obstacle or _advance(balloons, guest, may_grow, settings)
+                why = _obstacle(guest) or _advance(balloons, guest, may_grow, settings)
             except BalloonError as error:
                 why = str(error)
             if why:
@@ -54,6 +56,11 @@ def restore(balloons: Balloons, sleep: Callable[[float], object]) -> dict[str, s
                 _call_off(balloons, guest)
             return left
         sleep(2 * STATISTICS_PERIOD)
+
+
+def _obstacle(guest: Guest) -> str | None:
+    vm = guest.vm
+    return vm.obstacle if vm.is_out_of_reach or vm.size_bytes > vm.original_bytes else None
 
 
 def _advance(balloons: Balloons, guest: Guest, may_grow: bool, settings: Settings) -> str | None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 _DEFAULT_MEMORY_BYTES = 128 << 20
-_MOST_MEMORY_BYTES = 1 << 46
+MOST_MEMORY_BYTES = 1 << 46
 _LONGEST_NAME = 200
 _NAMESPACE = uuid.UUID("6f0d5a0e-3c1b-4b53-9d57-6b766d2d6d72")
 _SIZE = re.compile(r"([0-9]{1,20}(?:\.[0-9]{1,9})?)([bkmgt]?)", re.IGNORECASE | re.ASCII)
@@ -42,7 +42,7 @@ def describe(arguments: Sequence[str]) -> Described:
             encrypted |= bool(_ENCRYPTING_OBJECTS.search(value))
             backends += _backend_bytes(value)
     # Memory on DIMMs, as Proxmox adds it, shows only in the backends.
-    memory = min(max(memory, backends), _MOST_MEMORY_BYTES)
+    memory = min(max(memory, backends), MOST_MEMORY_BYTES)
     text = name.encode(errors="surrogateescape").decode(errors="backslashreplace")
     return Described(text[:_LONGEST_NAME], identity, memory, encrypted)
 

@@ -21,7 +21,7 @@ from kvm_mrc.snapshot import CURVE_PERCENTS, Curve, HistoryHour, VmReport
 
 def survey_host(path: Path, vm: str | None, target: float | None, *, evidence: bool) -> Survey:
     """Ask the agent at `path` about one VM or all."""
-    snapshot, terms = fetch_snapshot(path, vm)
+    snapshot, terms = fetch_snapshot(path, vm, target)
     if snapshot.problem and not snapshot.vms:
         raise UserError(*snapshot.problem.rsplit("; ", 1))
     terms = replace(terms, target_miss_rate=target or terms.target_miss_rate)

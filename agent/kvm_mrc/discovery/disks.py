@@ -18,6 +18,12 @@ _BY_ARGUMENT = {
     re.compile(r"\bscsi-(?:block|generic)\b|\bnvme://|\bvfio-pci\b"): _PASSTHROUGH,
     re.compile(r"\bkey-secret\b"): _ENCRYPTED,
 }
+_UNLISTED = "not on QEMU's command line"
+_NOT_A_DISK = re.compile(
+    r'\bmedia=cdrom\b|\bif=(?:pflash|floppy)\b|node-name"?[=:] ?"?[\w-]*pflash'
+)
+# A CD, firmware, or a backing file whose disk is listed by itself.
+_READ_ONLY = re.compile(r'(?<!auto-)read-only"?[=:] ?(?:true|on)')
 _DRIVES = ("drive", "blockdev", "hda", "hdb", "hdc", "hdd")
 
 
@@ -53,10 +59,21 @@ def disks_of_domain(domain: Element) -> Disks:
 
 def disks_of_command(arguments: Sequence[str]) -> Disks:
     """Read a QEMU command line, which names its disks less plainly."""
-    seen, reasons = False, set()
+    seen, reasons = False, set[str]()
     for option, value in pairwise(arguments):
-        if option.lstrip("-") in (*_DRIVES, "device"):
+        option = option.lstrip("-")
+        if option == "readconfig":
+            # As under Incus. Disks may be in that file or added later, and be of any kind.
+            seen, reasons = True, reasons | {_UNLISTED}
+        elif option in (*_DRIVES, "device") and not _NOT_A_DISK.search(value):
             found = {reason for pattern, reason in _BY_ARGUMENT.items() if pattern.search(value)}
-            seen |= not found and option.lstrip("-") in _DRIVES
+            seen |= not found and option in _DRIVES and _is_local_disk(option, value)
             reasons |= found
     return Disks(seen, tuple(f"a device ({reason})" for reason in sorted(reasons)))
+
+
+def _is_local_disk(option: str, value: str) -> bool:
+    """An empty drive names no file, and nor does a format that sits on another node."""
+    if option == "blockdev":
+        return "filename" in value and not _READ_ONLY.search(value)
+    return option != "drive" or bool(re.search(r"(?:^|,)file(?:\.filename)?=[^,]", value))

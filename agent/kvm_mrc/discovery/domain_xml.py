@@ -16,6 +16,11 @@ def refusal_for(domain: Element) -> str | None:
     return None if domain.find("launchSecurity") is None else ENCRYPTED
 
 
+def reports_free_pages(domain: Element) -> bool:
+    """Whether the guest's balloon hands the host the pages that it frees."""
+    return domain.find("devices/memballoon[@freePageReporting='on']") is not None
+
+
 def openstack_of(domain: Element) -> OpenStack | None:
     """Return Nova's description of the domain, if it has one."""
     for instance in domain.iterfind("metadata/{*}instance"):

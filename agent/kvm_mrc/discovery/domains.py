@@ -10,9 +10,9 @@ from xml.etree import ElementTree
 import psutil
 
 from kvm_mrc.discovery.disks import disks_of_domain
-from kvm_mrc.discovery.domain_xml import openstack_of, refusal_for
+from kvm_mrc.discovery.domain_xml import openstack_of, refusal_for, reports_free_pages
+from kvm_mrc.discovery.libvirt_client import LibvirtClient, LibvirtError
 from kvm_mrc.discovery.vm import Inventory, Vm
-from kvm_mrc.errors import UserError
 
 _PID_FILES = Path("/run/libvirt/qemu")
 # Asking for a domain's memory is a round trip, so on a large host domains take turns.
@@ -25,39 +25,28 @@ class Domains:
     """Polls rather than subscribes, so there is nothing to restore when libvirtd restarts."""
 
     def __init__(self, uri: str) -> None:
-        try:
-            import libvirt
-        except ImportError:
-            raise UserError(
-                "libvirt's Python bindings are missing",
-                'install python3-libvirt, or set libvirt_uri = "none"',
-            ) from None
-        # By default libvirt prints each error as well as raising it.
-        libvirt.registerErrorHandler(lambda *_: None, None)
-        self._libvirt, self._uri = libvirt, uri
-        self._connection: Any = None
+        self._client = LibvirtClient(uri, writable=False)
         self._runs: dict[tuple[str, int], Vm] = {}
         self._round, self._reachable = 0, True
 
     def list(self) -> Inventory:
         """Return the running domains or, while libvirt is away, those that live on."""
         try:
-            self._refresh()
-        except self._libvirt.libvirtError as error:
-            problem = f"cannot reach libvirt at {self._uri} ({error}); start libvirtd"
+            self._client.call(self._refresh)
+        except LibvirtError as error:
+            problem = f"cannot reach libvirt at {self._client.uri} ({error}); start libvirtd"
             if self._reachable:
                 log.warning("%s", problem)
-            self._connection, self._reachable = None, False
+            self._reachable = False
             vms = (vm for vm in self._runs.values() if vm.process and vm.process.is_running())
             return Inventory(tuple(vms), problem)
         self._reachable = True
         return Inventory(tuple(self._runs.values()))
 
-    def _refresh(self) -> None:
-        libvirt = self._libvirt
-        self._connection = self._connection or libvirt.openReadOnly(self._uri)
-        active = self._connection.listAllDomains(libvirt.VIR_CONNECT_LIST_DOMAINS_ACTIVE)
-        halted = self._connection.listAllDomains(libvirt.VIR_CONNECT_LIST_DOMAINS_PAUSED)
+    def _refresh(self, connection: Any) -> None:
+        libvirt = self._client.api
+        active = connection.listAllDomains(libvirt.VIR_CONNECT_LIST_DOMAINS_ACTIVE)
+        halted = connection.listAllDomains(libvirt.VIR_CONNECT_LIST_DOMAINS_PAUSED)
         paused = {domain.ID() for domain in halted}
         self._round += 1
         turns, runs = -(-len(active) // _REFRESHES_PER_ROUND), {}
@@ -85,7 +74,7 @@ def _describe(domain: Any) -> Vm:
         name, xml = domain.name(), ElementTree.fromstring(domain.XMLDesc())
     except (UnicodeError, ElementTree.ParseError):
         return Vm(uuid, uuid, memory_bytes, None, refusal="its name or XML is not valid UTF-8")
-    from_xml = refusal_for(xml), openstack_of(xml), disks_of_domain(xml)
+    from_xml = refusal_for(xml), openstack_of(xml), disks_of_domain(xml), reports_free_pages(xml)
     return Vm(name, uuid, memory_bytes, _process_of(name), False, *from_xml)
 
 

@@ -5,28 +5,33 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Generic, TypeVar
 
+from kvm_mrc.base.qemu_command_line import derived_uuid
 from kvm_mrc.base.rules import matches_any
 from kvm_mrc.discovery.domains import Domains
-from kvm_mrc.discovery.processes import Processes, derived_uuid
+from kvm_mrc.discovery.processes import Processes
+from kvm_mrc.discovery.resident import Residency, read_residency
 from kvm_mrc.discovery.vm import Inventory, Vm
 from kvm_mrc.settings import Settings
+
+_Found = TypeVar("_Found")
 
 log = logging.getLogger(__name__)
 
 
-class _Poller:
-    """Lists on a thread of its own, because libvirt and /proc can both hang."""
+class _Poller(Generic[_Found]):
+    """Looks on a thread of its own, because libvirt and /proc can both hang."""
 
-    def __init__(self, list_vms: Callable[[], Inventory], interval: float) -> None:
-        self.inventory = Inventory()
+    def __init__(self, look: Callable[[], _Found], first: _Found, interval: float) -> None:
+        self.found = first
         self.has_run = threading.Event()
-        threading.Thread(target=self._run, args=(list_vms, interval), daemon=True).start()
+        threading.Thread(target=self._run, args=(look, interval), daemon=True).start()
 
-    def _run(self, list_vms: Callable[[], Inventory], interval: float) -> None:
+    def _run(self, look: Callable[[], _Found], interval: float) -> None:
         while True:
             try:
-                self.inventory = list_vms()
+                self.found = look()
             except Exception:  # nothing may end discovery for good
                 log.exception("listing VMs failed")
             self.has_run.set()
@@ -41,10 +46,21 @@ class Finder:
             Inventory if settings.libvirt_uri == "none" else Domains(settings.libvirt_uri).list
         )
         self._pollers = [
-            _Poller(lister, settings.period / 2) for lister in (domains, Processes().list)
+            _Poller(lister, Inventory(), settings.period / 2)
+            for lister in (domains, Processes().list)
         ]
         self._inputs: tuple[object, ...] = ()
         self._merged = Inventory()
+        self._residency = _Poller[dict[str, Residency]](
+            lambda: read_residency(self._merged.vms), {}, settings.period
+        )
+        # Every running VM's name, wanted or not, once libvirt has answered.
+        self.names: frozenset[str] | None = None
+
+    @property
+    def residency(self) -> dict[str, Residency]:
+        """The host memory of each wanted VM, by uuid."""
+        return self._residency.found
 
     def wait_for_first_round(self, seconds: float) -> None:
         """Give libvirt a chance to name its VMs before any is taken for unmanaged."""
@@ -53,11 +69,14 @@ class Finder:
 
     def inventory(self, settings: Settings) -> Inventory:
         """Return the VMs that the settings ask for."""
-        managed, unmanaged = (poller.inventory for poller in self._pollers)
+        managed, unmanaged = (poller.found for poller in self._pollers)
         if self._inputs != (managed, unmanaged, settings):
             self._inputs = managed, unmanaged, settings
-            vms = (vm for vm in merge(managed.vms, unmanaged.vms) if is_wanted(vm.name, settings))
+            every = merge(managed.vms, unmanaged.vms)
+            vms = (vm for vm in every if is_wanted(vm.name, settings))
             self._merged = Inventory(tuple(vms), managed.problem)
+            is_whole = not managed.problem and all(each.has_run.is_set() for each in self._pollers)
+            self.names = frozenset(vm.name for vm in every) if is_whole else None
         return self._merged
 
 

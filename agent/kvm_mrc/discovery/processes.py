@@ -1,20 +1,24 @@
 """Finds QEMU processes that use KVM, whoever started them."""
 
+import re
 import time
-import uuid
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import psutil
 
-from kvm_mrc.discovery.command_line import describe
+from kvm_mrc.base.qemu_command_line import MOST_MEMORY_BYTES, derived_uuid, describe
 from kvm_mrc.discovery.disks import disks_of_command
 from kvm_mrc.discovery.vm import ENCRYPTED, Inventory, Vm
+from kvm_mrc.sources.ram import find_ram
 
 # A young process may yet exec QEMU.
 _YOUNG_SECONDS = 30
 # QEMU maps its vCPUs early. The limit keeps a process from making the agent read without end.
 _MOST_MAPS_BYTES = 16 << 20
-_NAMESPACE = uuid.UUID("6f0d5a0e-3c1b-4b53-9d57-6b766d2d6d72")
+_FREE_PAGE_REPORTING = re.compile(r'free-page-reporting"?[=:] ?(?:on|true|yes)')
+# Smaller blocks are firmware and video memory.
+_LEAST_RAM_BYTES = 32 << 20
 
 
 class Processes:
@@ -51,20 +55,36 @@ class Processes:
             self._vms[process.pid] = Vm(
                 name=name,
                 uuid=found.uuid or derived_uuid(name),
-                memory_bytes=found.memory_bytes,
+                memory_bytes=memory_bytes_of(
+                    arguments[1:], lambda: _read_proc(process.pid, "smaps")
+                ),
                 process=process,
                 refusal=ENCRYPTED if found.encrypted else None,
                 disks=disks_of_command(arguments[1:]),
+                reports_free_pages=any(map(_FREE_PAGE_REPORTING.search, arguments)),
             )
 
 
-def derived_uuid(name: str) -> str:
-    """Give a VM that has no uuid one that stays the same when it restarts."""
-    return str(uuid.uuid5(_NAMESPACE, name))
+def memory_bytes_of(arguments: Sequence[str], read_smaps: Callable[[], bytes]) -> int:
+    """Return a VM's size, by QEMU's mappings if it is set in a file, as Incus sets it.
+
+    That file is not opened: any user can name any path.
+    """
+    described = describe(arguments).memory_bytes
+    options = {each.removeprefix("-") if each.startswith("--") else each for each in arguments}
+    if "-readconfig" not in options or "-m" in options:
+        return described
+    sizes = (end - start for start, end in find_ram(read_smaps()).blocks)
+    mapped = sum(size for size in sizes if size >= _LEAST_RAM_BYTES)
+    return min(mapped, MOST_MEMORY_BYTES) or described
+
+
+def _read_proc(pid: int, name: str) -> bytes:
+    with Path(f"/proc/{pid}/{name}").open("rb") as maps:
+        return maps.read(_MOST_MAPS_BYTES)
 
 
 def _has_vcpus(pid: int) -> bool:
-    with Path(f"/proc/{pid}/maps").open("rb") as maps:
-        lines = maps.read(_MOST_MAPS_BYTES).splitlines()
+    lines = _read_proc(pid, "maps").splitlines()
     # A file of that name would show with its path, which starts with a slash.
     return any(line.split(maxsplit=5)[-1].startswith(b"anon_inode:kvm-vcpu") for line in lines)

@@ -22,6 +22,7 @@ class Vm:
     refusal: str | None = None
     openstack: OpenStack | None = None
     disks: Disks = field(default_factory=Disks)
+    reports_free_pages: bool = False
 
 
 @dataclass(frozen=True)

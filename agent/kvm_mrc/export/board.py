@@ -4,12 +4,16 @@ import queue
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 
 from kvm_mrc.advice.advisor import Advisor
+from kvm_mrc.advice.needs import safe_peak
+from kvm_mrc.discovery.resident import Residency
 from kvm_mrc.export.metrics import Exposition
+from kvm_mrc.history.keeper import History
 from kvm_mrc.model.sampling import Period
 from kvm_mrc.settings import Settings
-from kvm_mrc.snapshot import Balloon, Snapshot
+from kvm_mrc.snapshot import Balloon, Snapshot, State, VmReport
 
 _BACKLOG_PERIODS = 16
 
@@ -34,21 +38,35 @@ class Feed:
 
 
 class Board:
-    """`settings`, `snapshot` and `balloons` are replaced whole, so a reader needs no lock."""
+    """The attributes are replaced whole, so a reader needs no lock."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, history: History | None = None) -> None:
+        self.settings, self.history = settings, history or History(settings)
         self.snapshot, self.metrics = Snapshot(), Exposition()
         self.balloons: Mapping[str, Balloon] = {}
-        self._advisor = Advisor()
+        self.residency: Mapping[str, Residency] = {}
+        self._advisor = Advisor(self._complete)
         self._feeds: tuple[Feed, ...] = ()
         self._lock = threading.Lock()
 
     def publish(self, snapshot: Snapshot) -> None:
         """Replace what clients see, adding advice to it."""
-        snapshot = self._advisor.annotate(snapshot, self.balloons, self.settings)
+        self.history.settings = self.settings
+        snapshot = self._advisor.annotate(snapshot, self.settings)
+        self.history.keep_only({vm.uuid for vm in snapshot.vms})
         self.metrics.update(snapshot)
         self.snapshot = snapshot
+
+    def _complete(self, report: VmReport) -> VmReport:
+        residency = self.residency.get(report.uuid)
+        report = replace(
+            report,
+            balloon=self.balloons.get(report.uuid, report.balloon),
+            **vars(residency) if residency else {},
+        )
+        history, hour = self.history.observe(report)
+        peak = safe_peak(hour) if hour and report.state is not State.PAUSED else None
+        return replace(report, history=history, need_bytes=peak.need_bytes if peak else None)
 
     def post_period(self, uuid: str, period: Period | None) -> None:
         """Pass a VM's period to whoever is recording it."""

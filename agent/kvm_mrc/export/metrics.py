@@ -9,14 +9,13 @@ from kvm_mrc.snapshot import (
     CURVE_PERCENTS,
     EXTRA_PERCENTS,
     Cost,
+    Curve,
     Growth,
     GrowthState,
     Snapshot,
     State,
     VmReport,
 )
-
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 _PERCENTS = (1, 2, *range(5, 101, 5))
 
@@ -39,6 +38,8 @@ _HELP = {
     "sampled_pages": "Sampled pages in use in a period.",
     "miss_ratio": "The share of trapped references that miss at a percentage of the VM's memory.",
     "misses_per_second": "Page misses a second at a percentage of the VM's memory.",
+    "misses_low_per_second": "The low end of the 90% band of the long horizon's misses a second.",
+    "misses_high_per_second": "The high end of that band.",
     "refills_per_second": "Pages a second filled with new data, which would miss at any size.",
     "cross_check_working_set_bytes": "The short horizon's working set under the other model.",
     "cross_check_error_ratio": "The mean absolute difference between the two models' miss ratios.",
@@ -55,6 +56,7 @@ _HELP = {
     "reclaimable_bytes": "What the VM has beyond its recommended size.",
     "lacking_bytes": "What the VM is short of its recommended size.",
     "with_swap_bytes": "The smaller size that would do if the guest had swap for the difference.",
+    "need_bytes": "The size that the hour in progress needs by itself.",
     "history_seconds": "The VM's running time that its advice covers.",
     "peak_timestamp_seconds": "When the hour in which the VM needed most began.",
     "resident_bytes": "The memory that the VM's QEMU has on the host now: its RSS.",
@@ -81,7 +83,9 @@ _HEADS = {
 }
 # A field of a report that has a metric's name is that metric.
 _PLAIN = _HELP.keys() - {"miss_ratio"}
-_POINTS = [(CURVE_PERCENTS.index(percent), f'percent="{percent}"') for percent in _PERCENTS]
+_POINTS = [CURVE_PERCENTS.index(percent) for percent in _PERCENTS]
+# A curve's lines, with NULs for what comes before and after the percent.
+_CURVE_LINES = "".join(f'\0<,percent="{percent}",\0> %.7g\n' for percent in _PERCENTS)
 _EXTRA_POINTS = [
     (EXTRA_PERCENTS.index(percent), f'extra_percent="{percent}",')
     for percent in (0, 5, 10, 25, 50, 75, 100, 150, 200, 300)
@@ -138,19 +142,19 @@ def _vm_lines(vm: VmReport) -> dict[str, bytes]:
         if value is not None:
             families[name] += f"kvm_mrc_{name}{{{domain},{labels}{uuid}}} {value}\n"
     for horizon, curve in (("short", vm.short), ("long", vm.long)):
-        if curve:
-            ratios, start = curve.miss_ratio, f'{domain},horizon="{horizon}"'
-            for name, scale in (
-                ("miss_ratio", 1),
-                ("misses_per_second", curve.references_per_second),
-            ):
-                families[name] += "".join(
-                    [
-                        f"kvm_mrc_{name}{{{start},{point},{uuid}}} {ratios[index] * scale:.7g}\n"
-                        for index, point in _POINTS
-                    ]
-                )
+        for name, ratios, scale in _curves(curve, with_band=horizon == "long") if curve else ():
+            lines = _CURVE_LINES % tuple([ratios[index] * scale for index in _POINTS])
+            start = f'kvm_mrc_{name}{{{domain},horizon="{horizon}"'
+            families[name] += lines.replace("\0>", uuid + "}").replace("\0<", start)
     return {name: text.encode(errors="replace") for name, text in families.items()}
+
+
+def _curves(curve: Curve, with_band: bool) -> Iterator[tuple[str, tuple[float, ...], float]]:
+    yield "miss_ratio", curve.miss_ratio, 1
+    yield "misses_per_second", curve.miss_ratio, curve.references_per_second
+    if with_band:
+        yield "misses_low_per_second", curve.miss_ratio_low, curve.references_per_second
+        yield "misses_high_per_second", curve.miss_ratio_high, curve.references_per_second
 
 
 def _vm_samples(vm: VmReport) -> Iterator[_Sample]:
@@ -177,6 +181,7 @@ def _vm_samples(vm: VmReport) -> Iterator[_Sample]:
         yield "advice_info", f'basis="{vm.advice.basis}",verdict="{vm.advice.verdict}",', 1
         yield from ((name, "", value) for name, value in vars(vm.advice).items() if name in _PLAIN)
         yield "peak_timestamp_seconds", "", vm.advice.peak_time
+    yield "need_bytes", "", vm.need_bytes
     yield "resident_bytes", "", vm.resident_bytes
     yield "touched_bytes", "", vm.touched_bytes
     if vm.balloon:
@@ -192,9 +197,11 @@ def _growth_samples(growth: Growth) -> Iterator[_Sample]:
     yield "lost_disk_events_total", "", growth.lost_disk_events_total
     for cause, count in (growth.evictions_total or {}).items():
         yield "evictions_total", f'cause="{cause}",', count
-    if rates := growth.misses_per_second:
+    rates = growth.misses_per_second
+    if rates and growth.state is not GrowthState.WARMING_UP:
         yield "thrashing", "", int(growth.state is GrowthState.THRASHING)
         yield "thrashing_needs_bytes", "", growth.needs_bytes
+    if rates:
         yield from (("rereads_per_second", label, rates[index]) for index, label in _EXTRA_POINTS)
 
 

@@ -11,67 +11,81 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-from kvm_mrc.base.http import BoundedServer, running
+from kvm_mrc.advice.sizing import advise
+from kvm_mrc.base.address import clear_socket_path, split_address
+from kvm_mrc.base.http import BoundedServer, Handler, metrics_handler, rendering, running
 from kvm_mrc.errors import UserError
 from kvm_mrc.export.board import Board
-from kvm_mrc.export.metrics import CONTENT_TYPE
+from kvm_mrc.history.keeper import summary_of
+from kvm_mrc.history.view import history_of
 from kvm_mrc.recording.format import Header, encode_header, encode_period
-from kvm_mrc.settings import split_address
-from kvm_mrc.snapshot import State, VmReport
+from kvm_mrc.settings import checked
+from kvm_mrc.snapshot import AdviceTerms, Snapshot, State, VmReport
 
-# Rendering holds the GIL, so many clients at once would starve the tracking thread.
-_rendering = threading.Lock()
+# One client at a time, for the sake of the tracking thread.
+_reading_history = threading.Lock()
 
 
-class _Handler(BaseHTTPRequestHandler):
-    server: BoundedServer
-
+class _StatusHandler(Handler):
     def __init__(self, board: Board, *args: Any) -> None:
         self.board = board
         super().__init__(*args)
 
-    def log_message(self, format: str, *args: Any) -> None:
-        """Clients do not get to write to the journal."""
-
-    def reply(self, status: HTTPStatus, body: bytes, content_type: str = "text/plain") -> None:
-        self.send_response(status)
-        self.send_header("Content-Type", content_type)
-        self.send_header("Content-Length", str(len(body)))
-        self.end_headers()
-        self.wfile.write(body)
-
-
-class _MetricsHandler(_Handler):
-    def do_GET(self) -> None:
-        if urlsplit(self.path).path != "/metrics":
-            return self.reply(HTTPStatus.NOT_FOUND, b"kvm-mrc serves /metrics\n")
-        with _rendering:
-            body = self.board.metrics.render()
-        return self.reply(HTTPStatus.OK, body, CONTENT_TYPE)
-
-
-class _StatusHandler(_Handler):
-    def do_GET(self) -> None:
+    def do_GET(self) -> None:  # noqa: N802
         url, snapshot = urlsplit(self.path), self.board.snapshot
-        if wanted := parse_qs(url.query).get("vm"):
+        query = parse_qs(url.query)
+        if wanted := query.get("vm"):
             vms = [vm for vm in snapshot.vms if vm.name == wanted[0]]
             vms = vms or [vm for vm in snapshot.vms if vm.uuid == wanted[0]]
             if not vms:
                 unknown = f"no running VM is called '{wanted[0]}'; 'kvm-mrc status' lists them"
                 return self._refuse(HTTPStatus.NOT_FOUND, snapshot.problem or unknown)
             snapshot = replace(snapshot, vms=(vms[0],))
-        if url.path == "/v1/record" and wanted:
-            return self._record(snapshot.vms[0])
-        if url.path != "/v1/status":
+        target = own_target = self.board.settings.target_miss_rate
+        try:
+            if given := query.get("target_miss_rate"):
+                target = checked("target_miss_rate", float(given[0]))
+        except ValueError:
+            return self._refuse(HTTPStatus.BAD_REQUEST, "that is no miss rate; give one such as 20")
+        if url.path == "/v1/status":
+            return self._status(snapshot, None if target == own_target else target)
+        if url.path not in ("/v1/record", "/v1/history"):
             return self._refuse(HTTPStatus.NOT_FOUND, "the agent has no such route; restart it")
-        with _rendering:
-            body = json.dumps(snapshot, default=vars).encode()
-        return self.reply(HTTPStatus.OK, body, "application/json")
+        if not wanted:
+            return self._refuse(HTTPStatus.NOT_FOUND, "that route is for one VM; add ?vm=NAME")
+        vm = snapshot.vms[0]
+        return self._record(vm) if url.path == "/v1/record" else self._history(vm, target)
+
+    def _status(self, snapshot: Snapshot, target: float | None) -> None:
+        if target is not None and snapshot.advice_terms:
+            terms = replace(snapshot.advice_terms, target_miss_rate=target)
+            with _reading_history:
+                # On a large host this takes longer than a client is usually given.
+                self.server.exempt(self.request)
+                vms = tuple(self._advised(vm, terms) for vm in snapshot.vms)
+            snapshot = replace(snapshot, vms=vms, advice_terms=terms)
+        self._send(snapshot)
+
+    def _advised(self, vm: VmReport, terms: AdviceTerms) -> VmReport:
+        # This raises once the client has gone, so that it cannot keep the agent busy.
+        self.request.send(b"")
+        hours = self.board.history.hours(vm.uuid)
+        vm = replace(vm, history=summary_of(hours, terms.target_miss_rate))
+        return replace(vm, advice=advise(vm, terms))
+
+    def _history(self, vm: VmReport, target: float) -> None:
+        with _reading_history:
+            history = history_of(vm, self.board.history.hours(vm.uuid), target)
+        self._send(history)
+
+    def _send(self, document: object) -> None:
+        with rendering:
+            body = json.dumps(document, default=vars).encode()
+        self.reply(HTTPStatus.OK, body, "application/json")
 
     def _refuse(self, status: HTTPStatus, message: str) -> None:
         self.reply(status, message.encode(errors="backslashreplace"))
@@ -101,7 +115,7 @@ def serve_metrics(listen: str, board: Board) -> Iterator[BoundedServer]:
     host, port = split_address(listen)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        server = BoundedServer(family, (host, port), partial(_MetricsHandler, board))
+        server = BoundedServer(family, (host, port), metrics_handler(board.metrics.render))
     except OSError as error:
         raise UserError(
             f"cannot listen on {listen} ({error.strerror})",
@@ -115,8 +129,7 @@ def serve_metrics(listen: str, board: Board) -> Iterator[BoundedServer]:
 def serve_status(path: Path, board: Board) -> Iterator[BoundedServer]:
     """Serve status to every local user, and recordings to root."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _remove_stale_socket(path)
+        clear_socket_path(path)
         server = BoundedServer(socket.AF_UNIX, str(path), partial(_StatusHandler, board))
         path.chmod(0o666)
     except OSError as error:
@@ -129,9 +142,3 @@ def serve_status(path: Path, board: Board) -> Iterator[BoundedServer]:
             yield server
     finally:
         path.unlink(missing_ok=True)
-
-
-def _remove_stale_socket(path: Path) -> None:
-    with socket.socket(socket.AF_UNIX) as probe:
-        if path.is_socket() and probe.connect_ex(str(path)):
-            path.unlink()

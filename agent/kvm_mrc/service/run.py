@@ -8,13 +8,15 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
-from kvm_mrc.balance.steward import stewarding
+from kvm_mrc.balance.protections import ProtectionCheck
+from kvm_mrc.balance.thread import watching_balloons
 from kvm_mrc.base.notify import notify
 from kvm_mrc.discovery.finder import Finder
 from kvm_mrc.errors import UserError
 from kvm_mrc.evictions.monitor import DiskMonitor
 from kvm_mrc.export.board import Board
 from kvm_mrc.export.routes import serve_metrics, serve_status
+from kvm_mrc.history.keeper import keeping_history
 from kvm_mrc.service.fleet import TICKS_PER_PERIOD, Fleet
 from kvm_mrc.settings import RELOADABLE, Settings
 from kvm_mrc.sources.choose import open_source
@@ -30,15 +32,15 @@ def run_agent(load_settings: Callable[[], Settings]) -> None:
     for number in (signal.SIGHUP, signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda received, _: signals.append(received))
     settings = load_settings()
-    board = Board(settings)
     with ExitStack() as stack:
         source = stack.enter_context(closing(open_source(settings)))
+        board = Board(settings, stack.enter_context(keeping_history(settings)))
         stack.enter_context(serve_metrics(settings.listen, board))
         stack.enter_context(serve_status(Path(settings.socket), board))
-        finder = Finder(settings)
+        finder, protections = Finder(settings), ProtectionCheck()
         disks = None if settings.evictions == "off" else DiskMonitor(settings)
         fleet = stack.enter_context(closing(Fleet(source, settings, board.post_period, disks)))
-        stack.enter_context(stewarding(board))
+        stack.enter_context(watching_balloons(board))
         finder.wait_for_first_round(settings.period)
         log.info("serving http://%s/metrics with the %s backend", settings.listen, source.name)
 
@@ -46,7 +48,9 @@ def run_agent(load_settings: Callable[[], Settings]) -> None:
         tick_ns = -(-round(settings.period * 1e9) // TICKS_PER_PERIOD)
         while not {signal.SIGINT, signal.SIGTERM}.intersection(signals):
             now_ns = time.monotonic_ns() // tick_ns * tick_ns
+            board.residency = finder.residency
             board.publish(fleet.tick(finder.inventory(fleet.settings), now_ns))
+            protections.log_unmatched(fleet.settings, finder.names)
             notify("READY=1\nWATCHDOG=1")
             time.sleep(-time.monotonic_ns() % tick_ns / 1e9)
             if signal.SIGHUP in signals:

@@ -1,14 +1,17 @@
 """Advice, from the real model's curves of simulated guests."""
 
 import json
+import math
 from dataclasses import replace
 
 import pytest
 
 from kvm_mrc.advice import sizing
+from kvm_mrc.advice.prediction import predicted_misses
 from kvm_mrc.advice.sizing import advise
 from kvm_mrc.base.rules import rule_for
 from kvm_mrc.base.units import MIB, amount_bytes
+from kvm_mrc.discovery.resident import Residency
 from kvm_mrc.snapshot import AdviceTerms, Balloon, Growth, GrowthState
 from sim.workloads import Scan, Zipf
 from unit.agent.conftest import FakeHost
@@ -26,15 +29,63 @@ def reports():
     host.workloads[host.start("skewed", 1)] = SKEWED
     host.workloads[host.start("filling", 1)] = Scan(1000 * 256, 2000)
     host.start("refused", 1, refusal="it is encrypted")
-    return host.run(40)
+    return {name: replace(vm, history=None) for name, vm in host.run(40).items()}
 
 
-def test_a_scan_gets_its_size_and_a_margin(reports):
-    advice = advise(reports["scan"], TERMS)
-    assert (advice.verdict, advice.basis, advice.lacking_bytes) == ("shrink", "curve", 0)
+def with_statistics(report, held_mib, cache_mib, **rates):
+    """The guest has all of its GiB."""
+    available = GIB - held_mib * MIB
+    free, cache = available - cache_mib * MIB, cache_mib * MIB
+    return replace(report, balloon=Balloon(GIB, available, 0, free, cache, **rates))
+
+
+def test_a_scan_of_cache_gets_its_size_and_a_margin(reports):
+    advice = advise(with_statistics(reports["scan"], 80, 900), TERMS)
+    assert (advice.verdict, advice.basis, advice.lacking_bytes) == ("shrink", "curve_and_guest", 0)
     assert 300 * MIB <= advice.used_bytes <= 340 * MIB
-    assert advice.used_bytes + 100 * MIB < advice.recommended_bytes < 512 * MIB
+    assert advice.used_bytes + 100 * MIB < advice.recommended_bytes < 480 * MIB
     assert advice.recommended_bytes + advice.reclaimable_bytes == GIB
+
+
+def test_without_statistics_nothing_touched_is_taken(reports):
+    advice = advise(replace(reports["idle"], touched_bytes=500 * MIB), TERMS)
+    assert (advice.verdict, advice.basis, advice.with_swap_bytes) == ("shrink", "curve", None)
+    assert 550 * MIB < advice.recommended_bytes < 650 * MIB
+    assert 'guest_statistics = "on"' in advice.reason
+    for touched in (None, 950 * MIB):
+        advice = advise(replace(reports["idle"], touched_bytes=touched), TERMS)
+        assert (advice.verdict, advice.basis) == ("keep", "touched")
+        assert 'guest_statistics = "on"' in advice.reason
+
+
+def test_idle_anonymous_memory_is_kept_and_swap_would_save_it(reports):
+    advice = advise(with_statistics(reports["idle"], 500, 10), TERMS)
+    assert 520 * MIB < advice.recommended_bytes < 564 * MIB
+    assert 96 * MIB < advice.with_swap_bytes < 200 * MIB
+
+
+def test_busy_anonymous_memory_counts_once(reports):
+    scan = reports["scan"]
+    assert 400 * MIB < advise(with_statistics(scan, 380, 10), TERMS).recommended_bytes < 444 * MIB
+
+    def beside_stale_cache(seen_mib):
+        known = {"active_anonymous_bytes": 300 * MIB, "disk_backed_bytes": seen_mib * MIB}
+        report = with_statistics(replace(scan, long=replace(scan.long, **known)), 380, 600)
+        return advise(report, TERMS).recommended_bytes
+
+    assert 400 * MIB < beside_stale_cache(600) < 444 * MIB
+    # Cache from before the agent started may be what is busy.
+    assert beside_stale_cache(0) > 680 * MIB
+
+
+def test_misses_are_predicted_at_the_size_that_an_operator_sets(reports):
+    cached = with_statistics(reports["skewed"], 200, 800)
+    for mib in (300, 400):
+        truth = SKEWED.miss_rates((mib - 200) * 256)
+        assert predicted_misses(cached, mib * MIB) == pytest.approx(truth, rel=0.25)
+    assert predicted_misses(cached, 190 * MIB) == math.inf
+    assert 0 < predicted_misses(cached, 300 * MIB, swap=True) < predicted_misses(cached, 300 * MIB)
+    assert predicted_misses(reports["refused"], GIB) is None
 
 
 def test_the_true_miss_rate_at_the_advised_size_is_within_the_target(reports):
@@ -50,7 +101,7 @@ def test_the_true_miss_rate_at_the_advised_size_is_within_the_target(reports):
 @pytest.mark.parametrize(
     ("name", "terms", "verdict", "basis"),
     [
-        ("idle", {}, "shrink", "curve"),
+        ("idle", {}, "keep", "touched"),
         ("full", {}, "keep", "full"),
         ("refused", {}, "unknown", "untracked"),
         ("filling", {}, "unknown", "new_pages"),
@@ -75,8 +126,6 @@ def test_a_guest_that_misses_is_starved(reports):
     guessed = advise(missing, TERMS)
     assert (guessed.verdict, guessed.basis, guessed.lacking_bytes) == ("grow", "faults", 100 * MIB)
 
-    assert not advise(replace(missing, growth=Growth(GrowthState.CONTENT)), TERMS).lacking_bytes
-
     growth = Growth(GrowthState.THRASHING, needs_bytes=GIB, misses_per_second=(500, 0))
     missing = replace(missing, growth=growth)
     measured = advise(missing, TERMS)
@@ -88,10 +137,37 @@ def test_a_guest_that_misses_is_starved(reports):
     assert not advise(missing, replace(TERMS, target_miss_rate=600)).lacking_bytes
 
 
+CONTENT = Growth(GrowthState.CONTENT, misses_per_second=(0,))
+CEPH_ROOT = replace(CONTENT, disks_not_covered=("vda (a network protocol)",))
+
+
+@pytest.mark.parametrize(
+    ("balloon", "growth", "basis"),
+    [
+        (Balloon(900 * MIB, 300 * MIB, 3000, swap_ins_per_second=3000), CONTENT, "swap_ins"),
+        (Balloon(GIB, 300 * MIB, 3000, swap_ins_per_second=3000), CONTENT, "swap_ins"),
+        (Balloon(900 * MIB, 10 * MIB, 3000), CONTENT, "faults"),
+        (Balloon(900 * MIB, 800 * MIB, 3000), CEPH_ROOT, "faults"),
+        (Balloon(900 * MIB, 800 * MIB, 3000), None, "faults"),
+        (Balloon(GIB, 200 * MIB, 3000), CEPH_ROOT, "faults"),
+        (Balloon(900 * MIB, 800 * MIB, 3000), CONTENT, "curve_and_guest"),
+        (Balloon(GIB, 900 * MIB, 25, swap_ins_per_second=0), CONTENT, "curve_and_guest"),
+        (Balloon(GIB, 900 * MIB, 25), Growth(GrowthState.WARMING_UP), "curve_and_guest"),
+        (Balloon(GIB, 900 * MIB, 25), None, "curve_and_guest"),
+    ],
+)
+def test_swapping_and_rereading_call_for_more_and_streaming_does_not(
+    reports, balloon, growth, basis
+):
+    advice = advise(replace(reports["scan"], balloon=balloon, growth=growth), TERMS)
+    assert (advice.basis, advice.verdict == "grow") == (basis, basis != "curve_and_guest")
+
+
 def test_the_command_agrees_with_the_agent_and_keeps_names_as_text(served):
     served.board.settings = replace(served.board.settings, long_horizon=60)
-    served.start(name := "[red]db\x1b[2J", 300)
+    db = served.start(name := "[red]db\x1b[2J", 300)
     served.board.balloons = {f"uuid-{served.start('small', 100)}": Balloon(256 * MIB, 0, 99)}
+    served.board.residency = {f"uuid-{db}": Residency(400 * MIB, 400 * MIB)}
     reports = served.run(8)
     printed = json.loads(served.cli("advise", "--json").stdout)
     assert printed["vms"] == [

@@ -13,12 +13,13 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from kvm_mrc.discovery.disks import Disks
+from kvm_mrc.discovery.resident import Residency
 from kvm_mrc.errors import UserError
 from kvm_mrc.evictions.monitor import DiskView
 from kvm_mrc.export.routes import serve_metrics, serve_status
 from kvm_mrc.model.cache_changes import CHANGE, DiskPeriod
 from kvm_mrc.settings import Settings
-from kvm_mrc.snapshot import OpenStack
+from kvm_mrc.snapshot import Balloon, OpenStack
 
 MIB = 1 << 20
 AWKWARD = ['a "b", c\\', "[red]x[/red]", "\x1b[2J\x07", "naïve-虚拟机", "a&vm=b; c", "$x^{2$"]
@@ -69,6 +70,8 @@ def test_every_metric_is_documented_and_every_documented_one_exists(served):
     served.start("db", 500, openstack=OpenStack("db", "shop", "42"), disks=Disks(seen=True))
     served.disk_view = DiskView(DiskPeriod(128, np.zeros(0, CHANGE)))
     served.board.settings = Settings(long_horizon=10)
+    served.board.balloons = {"uuid-1": Balloon(1 << 30, 200 << 20, 0, 0, 0, 0, 0, 0)}
+    served.board.residency = {"uuid-1": Residency(900 << 20, 900 << 20)}
     served.run(6)
     page = (Path(__file__).parents[3] / "docs/metrics.md").read_text()
     documented = set(re.findall(r"^\| `(kvm_mrc_\w+)`", page, re.MULTILINE))

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from kvm_mrc.discovery.command_line import Described, describe
+from kvm_mrc.base.qemu_command_line import Described, describe
 from kvm_mrc.discovery.domain_xml import openstack_of
 from kvm_mrc.discovery.finder import is_wanted, merge
 from kvm_mrc.discovery.vm import Vm

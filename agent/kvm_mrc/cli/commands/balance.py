@@ -14,14 +14,16 @@ from kvm_mrc.advice.advisor import terms_of
 from kvm_mrc.balance.balancer import Balancer, repeat
 from kvm_mrc.balance.libvirt_balloons import LibvirtBalloons
 from kvm_mrc.balance.lock import sole_balancer
+from kvm_mrc.balance.protections import ProtectionCheck
 from kvm_mrc.balance.restore import restore
 from kvm_mrc.cli.agent_snapshot import fetch_snapshot
 from kvm_mrc.cli.setting_flags import config_option, load_settings, setting_flags
+from kvm_mrc.config_warnings import unmatched_protections
 from kvm_mrc.errors import UserError
 from kvm_mrc.render.size_tables import print_table
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import Snapshot
-from kvm_mrc.text import format_bytes
+from kvm_mrc.text import format_bytes, printable
 
 _JSON_VERSION = 1
 # Enough readings for a rate, and for a guest that is thrashing to show it.
@@ -36,6 +38,8 @@ def _dry_run(settings: Settings, as_json: bool) -> None:
     for index in range(_DRY_ROUNDS):
         time.sleep(balancer.round_seconds if index else 0)
         outcomes = balancer.run_round(snapshot, settings)
+    for warning in unmatched_protections(settings, {vm.name for vm in outcomes}):
+        log.warning("warning: %s", printable(str(warning)))
     budget = terms_of(settings).memory_budget_bytes
     if as_json:
         document = {"version": _JSON_VERSION, "budget_bytes": budget, "vms": outcomes}
@@ -55,7 +59,7 @@ def _apply(settings: Settings) -> None:
     # At the start, a missing agent or libvirt is an error. Later it is waited out.
     fetch_snapshot(Path(settings.socket))
     balloons.running()
-    balancer, stops = Balancer(balloons, apply=True), []
+    balancer, protections, stops = Balancer(balloons, apply=True), ProtectionCheck(), []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda received, _: stops.append(received))
 
@@ -66,7 +70,8 @@ def _apply(settings: Settings) -> None:
             # Guests that run short get their memory back without the agent's help.
             balancer.run_round(Snapshot(), settings)
             raise
-        balancer.run_round(snapshot, settings)
+        outcomes = balancer.run_round(snapshot, settings)
+        protections.log_unmatched(settings, frozenset(vm.name for vm in outcomes))
         return balancer.round_seconds
 
     def wait(seconds: float) -> bool:

@@ -1,0 +1,151 @@
+"""The sizes that one stretch of a VM's life called for, and the worst of several."""
+
+from dataclasses import dataclass
+
+from kvm_mrc.advice.margins import HEADROOM, above_held, above_touched, kernel_bytes
+from kvm_mrc.snapshot import CURVE_PERCENTS, Balloon, Curve, HistorySummary, Peak, VmReport
+
+
+@dataclass(frozen=True)
+class Usage:
+    """The most of each kind of memory that a VM had, in a stretch from Unix time `time`."""
+
+    time: float
+    memory_bytes: int
+    size_bytes: int
+    # From the curve: what keeps the VM within the target.
+    used_bytes: int
+    touched_bytes: int | None
+    # From the guest's statistics: what it cannot drop without swap, and what it can.
+    held_bytes: int | None
+    cache_bytes: int
+    # The part of `used_bytes` that is known to be in `held_bytes` too.
+    busy_held_bytes: int
+    # What a short-lived job used, by itself and with all else that was in use then.
+    job_bytes: int = 0
+    job_and_hot_bytes: int = 0
+    # The size that it asked for, by missing above the target.
+    wanted_bytes: int = 0
+
+
+def least_used_bytes(curve: Curve, memory_bytes: int) -> int:
+    """Return the size below which a curve may understate misses by any amount."""
+    # An idle VM has too few samples for a curve, but does have a bound.
+    idle = curve.working_set_bytes is None and curve.working_set_high_bytes < memory_bytes
+    return max(curve.resolved_min_bytes, curve.working_set_high_bytes if idle else 0)
+
+
+def used_bytes(curve: Curve, memory_bytes: int, target: float) -> int | None:
+    """Return the size from which the high end of the band stays within the target."""
+    most_ratio = target / max(curve.references_per_second, 1e-9)
+    ratios, index = curve.miss_ratio_high, len(curve.miss_ratio_high)
+    while index and ratios[index - 1] <= most_ratio:
+        index -= 1
+    if index == len(ratios):
+        return None
+    return max(memory_bytes * CURVE_PERCENTS[index] // 100, least_used_bytes(curve, memory_bytes))
+
+
+def size_of(report: VmReport) -> int:
+    """Return the memory that a VM has now."""
+    return report.balloon.size_bytes if report.balloon else report.memory_bytes
+
+
+def held_bytes(balloon: Balloon | None) -> int | None:
+    """Return what a guest cannot drop without swapping, if it says."""
+    if balloon is None or balloon.available_bytes is None:
+        return None
+    return balloon.size_bytes - balloon.available_bytes
+
+
+def cache_bytes(balloon: Balloon | None) -> int:
+    """Return the most page cache that a guest with such statistics can have."""
+    if balloon is None or balloon.available_bytes is None:
+        return 0
+    return balloon.available_bytes if balloon.cache_bytes is None else balloon.cache_bytes
+
+
+def busy_held_bytes(report: VmReport) -> int:
+    """Return memory in use that is surely not cache, going by which frames came from disk."""
+    curve = report.long
+    if not curve or curve.active_anonymous_bytes is None or curve.disk_backed_bytes is None:
+        return 0
+    # Cache that was read before the agent started passes for anonymous memory.
+    unseen_cache = max(cache_bytes(report.balloon) - curve.disk_backed_bytes, 0)
+    busy = min(curve.active_anonymous_bytes - unseen_cache, held_bytes(report.balloon) or 0)
+    return max(busy, 0)
+
+
+def usage_now(report: VmReport, used: int) -> Usage:
+    """Return what one report shows."""
+    return Usage(
+        *(report.time, report.memory_bytes, size_of(report), used, report.touched_bytes),
+        *(held_bytes(report.balloon), cache_bytes(report.balloon), busy_held_bytes(report)),
+    )
+
+
+def needs_of(usage: Usage, seconds: float = 0, is_settled: bool = False) -> HistorySummary:
+    """Size a VM for one stretch, in each of the ways that advice may later ask for."""
+
+    def peak(need: float) -> Peak:
+        # Margins alone are no evidence that a guest lacks anything.
+        need = max(min(round(need), usage.size_bytes), usage.wanted_bytes)
+        return Peak(usage.time, need, usage.used_bytes)
+
+    held, in_use, kernel = (
+        usage.held_bytes,
+        usage.used_bytes * HEADROOM,
+        kernel_bytes(usage.memory_bytes),
+    )
+    touched = usage.size_bytes if usage.touched_bytes is None else usage.touched_bytes
+    reported = unreported = None
+    if held is None:
+        unreported = peak(max(in_use, usage.job_bytes))
+    else:
+        # What is in use and is not cache is part of `held` already.
+        busy_cache = min((usage.used_bytes - usage.busy_held_bytes) * HEADROOM, usage.cache_bytes)
+        reported, kernel = peak(above_held(held, busy_cache)), min(held, kernel)
+    return HistorySummary(
+        seconds=seconds,
+        is_settled=is_settled,
+        has_statistics=held is not None,
+        reported=reported,
+        unreported=unreported,
+        touched=peak(max(above_touched(touched), in_use + kernel)),
+        with_swap=peak(max(in_use, usage.job_and_hot_bytes) + kernel),
+        held=None if held is None else peak(held),
+        proven=peak(usage.used_bytes),
+    )
+
+
+def worse(earlier: Peak | None, later: Peak | None) -> Peak | None:
+    """Return the greater need."""
+    if earlier is None or later is None:
+        return earlier or later
+    return later if later.need_bytes > earlier.need_bytes else earlier
+
+
+def combined(earlier: HistorySummary, later: HistorySummary) -> HistorySummary:
+    """Return the worst of two stretches."""
+    return HistorySummary(
+        seconds=earlier.seconds + later.seconds,
+        is_settled=earlier.is_settled or later.is_settled,
+        has_statistics=later.has_statistics,
+        reported=worse(earlier.reported, later.reported),
+        unreported=worse(earlier.unreported, later.unreported),
+        touched=worse(earlier.touched, later.touched),
+        with_swap=worse(earlier.with_swap, later.with_swap),
+        held=worse(earlier.held, later.held),
+        proven=worse(earlier.proven, later.proven),
+    )
+
+
+def safe_peak(needs: HistorySummary) -> Peak | None:
+    """Return the size that is safe whether or not the guest has swap."""
+    if not (needs.has_statistics and needs.held and needs.touched):
+        return worse(needs.touched, needs.reported)
+    if (blind := needs.unreported) is None:
+        return needs.reported
+    # Whatever was in use while the guest said nothing may have been on top of what it holds.
+    need = min(above_held(needs.held.need_bytes, blind.need_bytes), needs.touched.need_bytes)
+    return worse(needs.reported, Peak(blind.time, need, blind.used_bytes))

@@ -1,0 +1,217 @@
+"""Every VM's history. The tracking thread records, and another thread does all the I/O."""
+
+import logging
+import threading
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from copy import copy
+from functools import partial, reduce
+from pathlib import Path
+
+from kvm_mrc.advice.needs import combined, safe_peak
+from kvm_mrc.history.file import HistoryFile
+from kvm_mrc.history.hour import Hour
+from kvm_mrc.history.recorder import Recorder, hour_seconds, kept_seconds
+from kvm_mrc.history.store import Store
+from kvm_mrc.settings import Settings
+from kvm_mrc.snapshot import HistorySummary, VmReport
+
+# An hour is saved at once when its need has risen by this much, and otherwise this often.
+_RISE_WORTH_SAVING, _SAVES_PER_HOUR = 1.01, 12
+_MOST_UNSAVED_HOURS = 24
+_STOP_SECONDS = 10
+
+log = logging.getLogger(__name__)
+
+
+def summary_of(hours: Sequence[Hour], target: float) -> HistorySummary:
+    """Return the worst of some hours."""
+    return reduce(combined, (hour.needs(target) for hour in hours), HistorySummary())
+
+
+class _Vm:
+    """In memory are only the hours that are not on disk yet, and the worst of those that are."""
+
+    def __init__(self) -> None:
+        self.recorder = Recorder()
+        self.unsaved: list[Hour] = []
+        self.past = HistorySummary()
+        self.is_present, self.is_loaded = True, False
+        # The target that `past` was read from the disk for. None asks for another reading.
+        self.read_for: float | None = None
+        self.is_due = False
+        self.saved_need, self.saved_seconds = 0, 0.0
+
+    def end_hour(self, ended: Hour, target: float) -> None:
+        self.past = combined(self.past, ended.needs(target))
+        last = self.unsaved[-1] if len(self.unsaved) >= _MOST_UNSAVED_HOURS else None
+        if last and last.memory_bytes == ended.memory_bytes:
+            last.absorb(ended)
+        else:
+            self.unsaved = [*self.unsaved[-2 * _MOST_UNSAVED_HOURS :], ended]
+        self.read_for, self.saved_need, self.saved_seconds = None, 0, 0
+
+    def in_memory(self) -> list[Hour]:
+        return [copy(hour) for hour in (*self.unsaved, self.recorder.hour) if hour]
+
+
+class History:
+    """With no `directory`, nothing outlasts the process."""
+
+    def __init__(self, settings: Settings, directory: Path | None = None) -> None:
+        self.settings = settings
+        self._file = HistoryFile(directory)
+        self._vms: dict[str, _Vm] = {}
+        self._lock = threading.Lock()
+        self._unexpired_seconds = 0.0
+
+    def observe(self, report: VmReport) -> tuple[HistorySummary, HistorySummary | None]:
+        """Record a report. Return the VM's needs in all its history, and in this hour."""
+        settings, target = self.settings, self.settings.target_miss_rate
+        with self._lock:
+            vm = self._vms.get(report.uuid) or self._vms.setdefault(report.uuid, _Vm())
+            vm.is_present = True
+            if ended := vm.recorder.observe(report, settings):
+                vm.end_hour(ended, target)
+            if (hour := vm.recorder.hour) is None:
+                return vm.past, None
+            needs = hour.needs(target)
+            need = peak.need_bytes if (peak := safe_peak(needs)) else 0
+            # The first statistics lower the need, and are as much worth saving as a rise.
+            moved = not vm.saved_need <= need <= vm.saved_need * _RISE_WORTH_SAVING
+            waited = hour.seconds - vm.saved_seconds
+            if (
+                moved
+                or waited >= min(hour_seconds(settings), settings.long_horizon) / _SAVES_PER_HOUR
+            ):
+                vm.is_due, vm.saved_need, vm.saved_seconds = True, need, hour.seconds
+            return combined(vm.past, needs), None if hour.rates is None else needs
+
+    def keep_only(self, present: Collection[str]) -> None:
+        """Let go of the other VMs, once they are saved."""
+        with self._lock:
+            for uuid in self._vms.keys() - present:
+                self._vms[uuid].is_present = False
+
+    def hours(self, uuid: str) -> list[Hour]:
+        """Return a VM's hours, oldest first. This waits for the disk."""
+        with self._lock:
+            newest = self._vms[uuid].in_memory() if uuid in self._vms else []
+        stored = self._file.use(partial(self._read, uuid)) or []
+        return list({hour.key: hour for hour in stored + newest}.values())
+
+    def sync(self, seconds: float, *, everything: bool = False) -> None:
+        """Save what is due and read what is wanted, `seconds` after the last time."""
+        with self._lock:
+            vms = dict(self._vms)
+        for uuid, vm in vms.items():
+            if not vm.is_loaded and not self._load(uuid, vm):
+                break
+        self._save(vms, everything)
+        target, oldest = self.settings.target_miss_rate, []
+        for uuid, vm in vms.items():
+            if vm.is_loaded and vm.read_for != target and not vm.unsaved:
+                oldest += [(uuid, hour) for hour in self._reread(uuid, vm, target)[:1]]
+        if oldest:
+            self._file.use(lambda store: store.drop_before(oldest))
+        self._expire(vms, seconds)
+
+    def close(self) -> None:
+        """Save everything, and release the file."""
+        self.sync(0, everything=True)
+        self._file.close()
+
+    def _read(self, uuid: str, store: Store) -> list[Hour]:
+        return store.read(uuid, kept_seconds(self.settings))
+
+    def _load(self, uuid: str, vm: _Vm) -> bool:
+        """Read a VM's past, and go on with its last hour so that restarts add no rows."""
+        if (stored := self._file.use(partial(self._read, uuid))) is None:
+            return False
+        target, last = self.settings.target_miss_rate, stored[-1] if stored else None
+        unfinished = stored.pop() if last and last.seconds < hour_seconds(self.settings) else None
+        past = summary_of(stored, target)
+        with self._lock:
+            begun = vm.recorder.hour
+            if unfinished and begun is None:
+                vm.recorder.hour = unfinished
+            elif unfinished and begun and not vm.unsaved and _is_same_size(unfinished, begun):
+                unfinished.absorb(begun)
+                vm.recorder.hour = unfinished
+            elif unfinished:
+                past = combined(past, unfinished.needs(target))
+            vm.past = combined(past, vm.past) if vm.unsaved else past
+            vm.is_loaded, vm.read_for = True, None if vm.unsaved else target
+        return True
+
+    def _save(self, vms: dict[str, _Vm], everything: bool) -> None:
+        with self._lock:
+            due = {
+                uuid: vm.in_memory()
+                for uuid, vm in vms.items()
+                if vm.is_loaded and (everything or vm.is_due or vm.unsaved or not vm.is_present)
+            }
+            for uuid in due:
+                vms[uuid].is_due = False
+
+        def save(store: Store) -> bool:
+            store.save((uuid, hour) for uuid, hours in due.items() for hour in hours)
+            return True
+
+        is_saved = bool(due and self._file.use(save, writes=True))
+        with self._lock:
+            for uuid, hours in due.items():
+                vm, saved = vms[uuid], {(hour.key, hour.seconds) for hour in hours if is_saved}
+                vm.unsaved = [hour for hour in vm.unsaved if (hour.key, hour.seconds) not in saved]
+                vm.is_due |= not is_saved
+                if is_saved and not vm.is_present:
+                    del self._vms[uuid]
+
+    def _reread(self, uuid: str, vm: _Vm, target: float) -> list[Hour]:
+        """Work a VM's past out again, without the hours that have aged out of it."""
+        current = vm.recorder.hour
+        if (stored := self._file.use(partial(self._read, uuid))) is None:
+            return []
+        past = summary_of([h for h in stored if not current or h.key != current.key], target)
+        with self._lock:
+            if vm.recorder.hour is current:
+                vm.past, vm.read_for = past, target
+        return stored
+
+    def _expire(self, vms: dict[str, _Vm], seconds: float) -> None:
+        self._unexpired_seconds += seconds
+        if self._unexpired_seconds < hour_seconds(self.settings):
+            return
+        passed, self._unexpired_seconds = self._unexpired_seconds, 0
+        present = [uuid for uuid, vm in vms.items() if vm.is_present]
+        self._file.use(lambda store: store.expire(present, passed, kept_seconds(self.settings)))
+        # Those that are still here could not be saved, and must not pile up.
+        with self._lock:
+            self._vms = {uuid: vm for uuid, vm in self._vms.items() if vm.is_present}
+
+
+def _is_same_size(one: Hour, other: Hour) -> bool:
+    return one.memory_bytes == other.memory_bytes
+
+
+@contextmanager
+def keeping_history(settings: Settings) -> Iterator[History]:
+    """Keep the history in `state_directory` for the length of a block."""
+    history = History(settings, Path(settings.state_directory) if settings.history_days else None)
+    stop = threading.Event()
+
+    def run() -> None:
+        while not stop.wait(settings.period / 2):
+            try:
+                history.sync(settings.period / 2)
+            except Exception:  # nothing may end saving for good
+                log.exception("saving the history failed")
+        history.close()
+
+    thread = threading.Thread(target=run, name="history", daemon=True)
+    thread.start()
+    try:
+        yield history
+    finally:
+        stop.set()
+        thread.join(_STOP_SECONDS)

@@ -1,0 +1,107 @@
+"""Turns one VM's reports into hours. It counts running time, and never trusts the wall clock."""
+
+import math
+import secrets
+from collections import deque
+
+from kvm_mrc.advice.needs import busy_held_bytes, cache_bytes, size_of
+from kvm_mrc.advice.shortage import shortage_of
+from kvm_mrc.advice.sizing import LEAST_SHARE_OF_HORIZON, WHOLE_SHARE_OF_HORIZON
+from kvm_mrc.history.hour import Hour
+from kvm_mrc.history.jobs import JobFinder
+from kvm_mrc.model.arrays import PAGE_BYTES
+from kvm_mrc.settings import Settings
+from kvm_mrc.snapshot import State, VmReport
+
+_HOUR, _DAY = 3600, 86_400
+_CURVES_PER_HORIZON = 12
+# Until then, most pages that seem new were only in use before the agent came.
+_HORIZONS_TO_LEARN = 1.5
+_NOT_RUNNING = State.PAUSED, State.REFUSED, State.ERROR
+
+
+def kept_seconds(settings: Settings) -> float:
+    """Return the running time that advice looks back on."""
+    return settings.history_days * _DAY or settings.long_horizon
+
+
+def hour_seconds(settings: Settings) -> float:
+    """Return the length of an hour, which shrinks with a history of less than a day."""
+    return max(min(_HOUR, kept_seconds(settings) / 24), settings.period)
+
+
+class Recorder:
+    """`hour` is the one in progress."""
+
+    def __init__(self) -> None:
+        self.hour: Hour | None = None
+        self._jobs = JobFinder()
+        self._watched = self._next_curve = self._shortage_rate = 0.0
+        self._size_bytes = 0
+        # When the balloon last took memory, in seconds watched, and how much.
+        self._shrinks: deque[tuple[float, int]] = deque(maxlen=256)
+
+    def observe(self, report: VmReport, settings: Settings) -> Hour | None:
+        """Take in a period, and return the hour that has ended, if one has."""
+        if report.state in _NOT_RUNNING:
+            return None
+        ended, hour = None, self.hour
+        is_over = hour and hour.seconds >= hour_seconds(settings)
+        if hour is None or is_over or hour.memory_bytes != report.memory_bytes:
+            start = round(report.time - settings.period, 3)
+            ended, hour = hour, Hour(secrets.randbits(63), start, report.memory_bytes)
+            self.hour, self._next_curve = hour, 0
+        hour.seconds += settings.period
+        self._watched += settings.period
+        self._note_sizes(hour, report, settings)
+        self._note_shortage(hour, report, settings)
+        self._note_curve(hour, report, settings)
+        return ended
+
+    def _note_sizes(self, hour: Hour, report: VmReport, settings: Settings) -> None:
+        job, size = self._jobs.observe(report, settings.period), size_of(report)
+        if size < self._size_bytes:
+            self._shrinks.append((self._watched, self._size_bytes - size))
+        self._size_bytes = size
+        hour.size_bytes = max(hour.size_bytes, size)
+        hour.resident_bytes = max(hour.resident_bytes, report.resident_bytes or 0)
+        hour.touched_bytes = max(hour.touched_bytes, report.touched_bytes or 0)
+        hour.held_bytes = max(hour.held_bytes, job.held_bytes or 0)
+        hour.cache_bytes = max(hour.cache_bytes, cache_bytes(report.balloon))
+        hour.job_bytes = max(hour.job_bytes, job.own_bytes)
+        hour.job_and_hot_bytes = max(hour.job_and_hot_bytes, job.with_hot_bytes)
+
+    def _note_shortage(self, hour: Hour, report: VmReport, settings: Settings) -> None:
+        shortage = shortage_of(report, settings.target_miss_rate)
+        rate = shortage.misses_per_second if shortage else 0
+        # The target is a mean over the horizon, so a brief shortage is not held against a VM.
+        fading = math.expm1(-settings.period / settings.long_horizon)
+        self._shortage_rate += (self._shortage_rate - rate) * fading
+        if shortage:
+            hour.wanted_bytes = max(hour.wanted_bytes, shortage.wanted_bytes)
+            hour.shortage_rate = max(hour.shortage_rate, self._shortage_rate)
+
+    def _note_curve(self, hour: Hour, report: VmReport, settings: Settings) -> None:
+        curve, horizon = report.long, settings.long_horizon
+        if curve is None:
+            self._watched = self._next_curve = 0
+            self._shrinks.clear()
+            return
+        share = curve.seconds / horizon
+        is_whole = share >= WHOLE_SHARE_OF_HORIZON
+        is_due = self._watched >= self._next_curve or (is_whole and not hour.horizon_seconds)
+        if not is_due or share < LEAST_SHARE_OF_HORIZON or self._is_tainted(settings):
+            return
+        self._next_curve = self._watched + horizon / _CURVES_PER_HORIZON
+        keep_new = self._watched > _HORIZONS_TO_LEARN * horizon
+        hour.add_curve(curve, 1 if is_whole else share, busy_held_bytes(report), keep_new=keep_new)
+        if is_whole:
+            hour.horizon_seconds = max(hour.horizon_seconds, curve.seconds)
+
+    def _is_tainted(self, settings: Settings) -> bool:
+        """Whether pages that the guest zeroed for its balloon could pass for use in the curve."""
+        horizon = settings.long_horizon
+        while self._shrinks and self._shrinks[0][0] < self._watched - horizon:
+            self._shrinks.popleft()
+        pages = sum(taken for _, taken in self._shrinks) / PAGE_BYTES
+        return pages / horizon > settings.target_miss_rate / 2
