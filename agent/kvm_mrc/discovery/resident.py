@@ -10,8 +10,7 @@ from kvm_mrc.base.units import MIB
 from kvm_mrc.discovery.vm import Vm
 
 _COUNTER = re.compile(rb"^(VmHWM|VmRSS|RssFile|VmSwap|HugetlbPages):\s+(\d+) kB$", re.MULTILINE)
-# Mapped files beyond this are not QEMU's code, but guest memory that a file backs.
-_MOST_CODE_BYTES = 64 * MIB
+_MOST_CODE_BYTES = 96 * MIB
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,9 @@ def residency_of(status: bytes) -> Residency | None:
     huge, files = found.get("HugetlbPages", 0), found.get("RssFile", 0)
     # The high-water mark outlasts free page reporting, however short the job was.
     most = max(found["VmHWM"], found["VmRSS"] + found.get("VmSwap", 0))
-    return Residency(found["VmRSS"] + huge, most + huge - files * (files <= _MOST_CODE_BYTES))
+    # Mapped files are QEMU's code, unless they are most of it and so back the guest.
+    code = min(files, _MOST_CODE_BYTES) if 2 * files < found["VmRSS"] else 0
+    return Residency(found["VmRSS"] + huge, most + huge - code)
 
 
 def read_residency(vms: Iterable[Vm]) -> dict[str, Residency]:
