@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 from kvm_mrc.cli.client import ask_agent
 from kvm_mrc.errors import UserError
-from kvm_mrc.snapshot import AdviceTerms, Snapshot
+from kvm_mrc.snapshot import AdviceTerms, Snapshot, VmReport
 
 
 def fetch_snapshot(
@@ -28,6 +28,12 @@ def fetch_snapshot(
             "try again, or restart it with 'sudo systemctl restart kvm-mrc'",
         )
     return snapshot, snapshot.advice_terms
+
+
+def read_report(sent: dict[str, Any]) -> VmReport:
+    """Return one VM's report, from its JSON."""
+    report: VmReport = _reader(VmReport)(sent)
+    return report
 
 
 @cache
