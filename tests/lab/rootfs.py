@@ -16,6 +16,8 @@ PACKAGES = (
     "libvirt-clients",
     "libvirt-daemon-driver-qemu",
     "libvirt-daemon-system",
+    "nbdkit",
+    "nbdkit-plugin-python",
     "procps",
     "prometheus",
     "python3-bpfcc",
