@@ -18,7 +18,7 @@ COMMAND = [sys.executable, "-m", "kvm_mrc", "analyze"]
 
 
 @pytest.fixture
-def analyze(tmp_path, monkeypatch, capsys):
+def analyze(tmp_path, monkeypatch, capfd):
     """Return a function that runs the command and gives its status, output and errors."""
     monkeypatch.chdir(tmp_path)
     (tmp_path / "loop").write_text(LOOP)
@@ -30,7 +30,7 @@ def analyze(tmp_path, monkeypatch, capsys):
             main()
         except SystemExit as stop:
             status = stop.code
-        return status, *capsys.readouterr()
+        return status, *capfd.readouterr()
 
     return run
 
@@ -46,6 +46,7 @@ def test_json(analyze):
         "sampling_rate": 1,
         "sizes_pages": [1, 2, 3],
         "miss_ratio": [1, 1, 1 / 3],
+        "read_as": "one id a line, with no header: column 1 holds ids; each request is one page",
     }
 
 

@@ -11,7 +11,7 @@ from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.offline.analysis import Analysis
 from kvm_mrc.render.chart import by_size, draw_curve
 from kvm_mrc.render.plot import save_plot
-from kvm_mrc.text import format_bytes
+from kvm_mrc.text import format_bytes, printable
 
 _CURVE_POINTS = 100
 _CHART_POINTS = 1000
@@ -21,6 +21,7 @@ _TABLE_ROWS = 5
 def report_trace(
     analysis: Analysis,
     name: str,
+    read_as: str,
     *,
     model: str,
     sizes_pages: Sequence[int] | None,
@@ -31,13 +32,16 @@ def report_trace(
     if output == "chart":
         click.echo(_chart(analysis, name))
         click.echo(_table(analysis, sizes_pages or _even_sizes(analysis, _TABLE_ROWS)))
+        click.echo(f"\nRead as {printable(read_as)}.")
     else:
         sizes = list(sizes_pages or _even_sizes(analysis, _CURVE_POINTS))
         ratios = {"miss_ratio": analysis.curves[model].at(sizes)}
         if len(analysis.curves) > 1:
             ratios |= {f"miss_ratio_{m}": curve.at(sizes) for m, curve in analysis.curves.items()}
         click.echo(
-            _json(analysis, model, sizes, ratios) if output == "json" else format_csv(sizes, ratios)
+            _json(analysis, model, sizes, ratios, read_as)
+            if output == "json"
+            else format_csv(sizes, ratios)
         )
     if plot:
         points = sizes_pages or _even_sizes(analysis, _CHART_POINTS)
@@ -58,7 +62,9 @@ def format_pages(pages: float) -> str:
     return format_bytes(pages * PAGE_BYTES)
 
 
-def _json(analysis: Analysis, model: str, sizes: list[int], ratios: dict[str, list[float]]) -> str:
+def _json(
+    analysis: Analysis, model: str, sizes: list[int], ratios: dict[str, list[float]], read_as: str
+) -> str:
     return json.dumps(
         {
             "model": model,
@@ -67,6 +73,7 @@ def _json(analysis: Analysis, model: str, sizes: list[int], ratios: dict[str, li
             "sampling_rate": analysis.sampling_rate,
             "sizes_pages": sizes,
             **ratios,
+            "read_as": printable(read_as),
         }
     )
 

@@ -9,7 +9,13 @@ from numpy.typing import NDArray
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import Bools
 from kvm_mrc.model.offline.last_use import Pages
-from kvm_mrc.traces.requests import DISK_SECTORS, LARGEST_REQUEST_BYTES, cannot_expand, to_pages
+from kvm_mrc.traces.requests import (
+    DISK_SECTORS,
+    LARGEST_REQUEST_BYTES,
+    Requests,
+    cannot_expand,
+    to_pages,
+)
 
 _RECORDS_AT_ONCE = 1 << 14
 _RECORDS_TO_DETECT = 1000
@@ -89,7 +95,7 @@ def _read_vscsi(head: bytes, stream: BinaryIO, expand: bool) -> Iterator[Pages]:
                 "check --format, or copy the file again",
             )
         sizes = records["size"].astype(np.uint64) if expand else None
-        yield from to_pages(records["id"].astype(np.uint64), sizes, DISK_SECTORS)
+        yield from to_pages(Requests(records["id"].astype(np.uint64), sizes), DISK_SECTORS)
 
 
 def _read_records(

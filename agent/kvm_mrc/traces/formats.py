@@ -3,20 +3,28 @@
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from typing import BinaryIO
+from dataclasses import replace
+from typing import BinaryIO, NamedTuple
 
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.offline.last_use import Pages
-from kvm_mrc.traces.addresses import ADDRESS_LINE, LACKEY_LINE, AddressRows, LackeyRows
+from kvm_mrc.traces import evidence
 from kvm_mrc.traces.binary import BINARY_FORMATS, detect_binary, read_binary
-from kvm_mrc.traces.columns import USUAL_NAMES, is_msr, msr_rows, table_rows
+from kvm_mrc.traces.columns import Columns
+from kvm_mrc.traces.key_shape import find_key_shape
+from kvm_mrc.traces.layouts import LAYOUTS
 from kvm_mrc.traces.lines import Block, detect_encoding, read_blocks
+from kvm_mrc.traces.names import USUAL_NAMES, plain_name
 from kvm_mrc.traces.numbers import quote
-from kvm_mrc.traces.requests import cannot_expand
-from kvm_mrc.traces.rows import MOST_TITLE_LINES, RowFormat, is_blank, is_remark, read_rows
-from kvm_mrc.traces.shape import Lines, find_shape, plain_name
+from kvm_mrc.traces.reading import Options
+from kvm_mrc.traces.recognize import Table, matching_tables, named_table
+from kvm_mrc.traces.requests import KEYS
+from kvm_mrc.traces.rows import is_blank, is_remark, read_rows
+from kvm_mrc.traces.shape import Lines, Shape, find_shape, has_name
+from kvm_mrc.traces.summary import summarize
+from kvm_mrc.traces.table import TableRows
 
-TEXT_FORMATS = ("ids", "address", "lackey", "csv", "msr")
+TEXT_FORMATS = ("ids", "csv", *sorted({layout.name for layout in LAYOUTS}))
 FORMATS = ("recording", *TEXT_FORMATS, *BINARY_FORMATS)
 
 _RECORDING_MAGIC = b"KVMMRC\r\n"
@@ -25,7 +33,16 @@ _MOST_LINES_SEARCHED = 100_000
 _CONTAINERS = (
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "a workbook or zip archive", "save it as CSV, or unpack it"),
     (rb"(?s).{257}ustar", "a tar archive", "unpack it and name the trace inside"),
+    (rb"PERFILE2", "perf's own data", "give the output of 'perf script -F addr'"),
+    (rb"\x07tae", "blktrace's own data", "give the output of blkparse"),
 )
+
+
+class Trace(NamedTuple):
+    """A trace's pages in batches, and one line that says how it is read."""
+
+    batches: Iterator[Pages]
+    read_as: str
 
 
 def is_recording(head: bytes) -> bool:
@@ -34,42 +51,44 @@ def is_recording(head: bytes) -> bool:
 
 
 def read_trace(
-    head: bytes,
-    stream: BinaryIO,
-    *,
-    warn: Callable[[str], None],
-    format_name: str | None = None,
-    column: str | None = None,
-    expand: bool = False,
-) -> Iterator[Pages]:
-    """Yield the pages of a trace that starts with `head`, detecting its format if not named."""
+    head: bytes, stream: BinaryIO, options: Options, warn: Callable[[str], None]
+) -> Trace:
+    """Start on a trace that begins with `head`, detecting its format if that is not named."""
+    name = options.format_name
     if not head:
         raise UserError("it is empty", "give a trace with at least one request")
-    if format_name not in BINARY_FORMATS:
+    if name not in BINARY_FORMATS:
         for magic, kind, remedy in _CONTAINERS:
             if re.match(magic, head):
                 raise UserError(f"it is {kind}", remedy)
         if encoding := detect_encoding(head):
-            blocks = read_blocks(stream, encoding)
-            lines, seen = _first_lines(blocks)
-            rows = _choose_rows(lines, format_name, column, expand)
-            return read_rows(itertools.chain(seen, blocks), rows, warn)
-        if format_name:
-            raise UserError(f"it is binary data, not {format_name} text", "check --format")
+            return _read_text(read_blocks(stream, encoding), options, warn)
+        if name:
+            raise UserError(f"it is binary data, not {name} text", "check --format")
 
-    format_name = format_name or detect_binary(head)
-    if format_name is None:
+    name = name or detect_binary(head)
+    if name is None:
         raise UserError(
             "cannot tell the format of this binary data",
             "if it is a trace, give --format u32, u64, oracleGeneral or vscsi",
         )
-    if column is not None:
-        raise _no_columns(format_name)
-    return read_binary(format_name, head, stream, expand)
+    if flags := options.table_flags():
+        raise _no_columns(flags[0], name)
+    pages = "expanded by its size" if options.expand else "one page"
+    read_as = f"binary records ({name}): each request is {pages}"
+    return Trace(read_binary(name, head, stream, options.expand), read_as)
 
 
-def _no_columns(format_name: str) -> UserError:
-    return UserError(f"--column is for csv, not {format_name}", "leave it out or check --format")
+def _no_columns(flag: str, format_name: str) -> UserError:
+    return UserError(f"{flag} is for csv, not {format_name}", "leave it out or check --format")
+
+
+def _read_text(blocks: Iterator[Block], options: Options, warn: Callable[[str], None]) -> Trace:
+    lines, seen = _first_lines(blocks)
+    columns = Columns(_choose_table(lines, options, warn), options, warn)
+    reading = columns.reading()
+    batches = read_rows(itertools.chain(seen, blocks), TableRows(reading), warn)
+    return Trace(batches, summarize(reading, columns.title))
 
 
 def _first_lines(blocks: Iterator[Block]) -> tuple[Lines, list[Block]]:
@@ -91,51 +110,78 @@ def _first_lines(blocks: Iterator[Block]) -> tuple[Lines, list[Block]]:
     return lines, seen
 
 
-def _choose_rows(lines: Lines, name: str | None, column: str | None, expand: bool) -> RowFormat:
+def _choose_table(lines: Lines, options: Options, warn: Callable[[str], None]) -> Table:
+    name = options.format_name
     content = {number: line for number, line in lines.items() if not is_remark(line)}
     if not content:
         raise UserError(
             "it has no requests, only blank lines or comments",
             "check how it was made (lackey needs --trace-mem=yes)",
         )
-    names = USUAL_NAMES | {plain_name(column)} if column else USUAL_NAMES
-    shape = find_shape(lines, names, one_column=name == "ids")
-    if name is None and column is None:
-        name = _detect_memory_trace(content, has_header=bool(shape and shape.header))
-    if column is not None and name not in (None, "csv"):
-        raise _no_columns(str(name))
-
-    if name == "lackey":
-        return LackeyRows(_first_match(content, LACKEY_LINE), expand)
-    if name == "address":
-        if expand:
-            raise cannot_expand(name)
-        return AddressRows(_first_match(content, ADDRESS_LINE))
-    if shape is None:
+    if name == "ids" and options.column is not None:
+        raise _no_columns("--column", name)
+    shape = _find_shape(lines, options)
+    if name is None or name == "csv":
+        table = _detect_table(lines, shape, options, warn)
+    elif name == "ids":
+        table = Table(shape) if shape else None
+    else:
+        table = named_table(name, lines, shape)
+    if table is None:
         number, line = next(iter(content.items()))
         raise UserError(
             f"found no requests in the text that starts at line {number}, {quote(line)}",
-            f"give a trace with numeric ids in one of the formats {', '.join(TEXT_FORMATS)}",
+            f"give a trace in one of the formats {', '.join(TEXT_FORMATS)},"
+            " or --unit key if each line is a key",
         )
-    if name == "msr" or (name is None and column is None and is_msr(shape)):
-        return msr_rows(shape, expand)
-    return table_rows(shape, column, expand)
+    return table
 
 
-def _detect_memory_trace(content: Lines, has_header: bool) -> str | None:
-    """Name the format of lines that mostly start with an operation: bare hex is just an id."""
-    lackey = address = 0
-    for line in content.values():
-        if start := re.match(r'[\s"]*[A-Za-z]+(\s)?', line):
-            lackey += bool(start[1] and "," in line and LACKEY_LINE.fullmatch(line))
-            address += bool((start[1] or not has_header) and ADDRESS_LINE.fullmatch(line))
-    if 2 * max(lackey, address) < len(content):
+def _find_shape(lines: Lines, options: Options) -> Shape | None:
+    names, column = USUAL_NAMES, options.column
+    if column and not column.isdigit():
+        names |= {plain_name(column)}
+    has_keys = options.unit == KEYS
+    one_column = options.format_name == "ids"
+    is_asked = has_keys or one_column or column is not None
+    keyed = find_key_shape(lines, names, one_column, is_asked)
+    shapes = filter(None, (keyed, find_shape(lines, names, one_column)))
+    shape = max(shapes, key=lambda shape: has_name(shape.header, names), default=None)
+    if has_keys and column is None and not (shape and shape.header):
+        return find_key_shape(lines, names, one_column=True, is_asked=True) or shape
+    return shape
+
+
+def _detect_table(
+    lines: Lines, shape: Shape | None, options: Options, warn: Callable[[str], None]
+) -> Table | None:
+    """Take the first layout that cannot be mistaken, or else the table as it stands."""
+    tables = [table for table in matching_tables(lines, shape) if _suits(table, options)]
+    if certain := next((table for table in tables if table.is_certain), None):
+        return certain
+    if shape is None:
         return None
-    return "lackey" if lackey > address else "address"
+    # A memory trace that lacks its proof is too like any column of hexadecimal ids to suggest.
+    likely = [t.layout for t in tables if t.layout and not t.layout.addressing.is_memory]
+    for layout in likely[:1]:
+        advice = f"if this is {layout.title}, give --format {layout.name}"
+        try:
+            Columns(Table(shape), options, warn).id_column()
+        except UserError as error:
+            raise UserError(error.cause, f"{advice}, or else {error.remedy}") from None
+        if replace(options, column=None, expand=False).table_flags() == []:
+            warn(f"only one column is used; {advice}")
+    return Table(shape)
 
 
-def _first_match(content: Lines, pattern: re.Pattern[str]) -> int:
-    """Return the line where requests start: the first that is one, or is a damaged one."""
-    top = itertools.islice(content.items(), MOST_TITLE_LINES + 1)
-    starts = (n for n, line in top if pattern.fullmatch(line) or re.match(r"\s*\w\s+\w*\d", line))
-    return next(starts, min(content))
+def _suits(table: Table, options: Options) -> bool:
+    """Tell whether a layout that was only guessed agrees with the flags."""
+    if (layout := table.layout) is None or options.column is None:
+        return True
+    own = table.place(layout.id)
+    if layout.name not in ("address", "perf") or layout.volumes:
+        return table.is_certain or options.column == str(own + 1)
+    # Hexadecimal page numbers look the same, and --column has always read those.
+    cells = table.cells(own)
+    is_memory = evidence.are_pointers(cells) or evidence.are_aligned(cells)
+    return is_memory and options.column == str(own + 1)

@@ -4,6 +4,7 @@ import codecs
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import BinaryIO
 
 import numpy as np
@@ -30,10 +31,13 @@ class Block:
     first_line: int
 
     def line(self, index: int) -> str:
-        """Decode one line. Bytes of a legacy code page can only be in cells that we ignore."""
-        text = self.data[self.starts[index] : self.ends[index]].tobytes().decode(errors="replace")
+        """Decode one line."""
         # Files that were joined have byte-order marks inside, and DOS ends a file with Ctrl-Z.
-        return text.strip("\ufeff\x1a")
+        return self.text(self.starts[index], self.ends[index]).strip("\ufeff\x1a")
+
+    def text(self, start: int, end: int) -> str:
+        """Decode a span. Bytes of a legacy code page are kept, as they may tell keys apart."""
+        return self.data[start:end].tobytes().decode(errors="surrogateescape")
 
     def at(self, positions: Ints) -> NDArray[np.uint8]:
         """Return the byte at each position, or the nearest one for a position outside."""
@@ -46,11 +50,14 @@ class Block:
             found &= self.at(positions + offset) == byte
         return found
 
-    def find(self, character: str, positions: Ints) -> Ints:
-        """Return, for a position in each line, the next `character` or else the line's end."""
-        found = np.append(np.flatnonzero(self.data == ord(character)), len(self.data))
-        following: Ints = found.take(np.searchsorted(found, positions), mode="clip")
-        return np.minimum(following, self.ends, out=following)
+    def words(self, positions: Ints) -> NDArray[np.uint64]:
+        """Return the eight bytes from each position, as a little-endian number."""
+        return self._words[np.minimum(positions, len(self.data))]
+
+    @cached_property
+    def _words(self) -> NDArray[np.uint64]:
+        padded = np.concatenate((self.data, np.zeros(8, np.uint8)))
+        return np.ndarray(len(self.data) + 1, "<u8", padded, strides=(1,))
 
 
 def detect_encoding(head: bytes) -> str | None:

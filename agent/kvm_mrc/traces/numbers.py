@@ -26,6 +26,13 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,])[0-9]{3}(?:\1[0-9]{3})+|(?:['\u2
 _NUMBER_LIKE = re.compile(r"""[-+.'="(]*\d\S*""")
 _MISSING = re.compile(r"-?(nan|inf(inity)?)|#?n/?a|null|none|#[a-z/0]+[!?]", re.I)
 _SEPARATED = re.compile(r"[0-9]+(?:[.,'\u2019_\s][0-9]+)+")
+_FLOAT = re.compile(r"([0-9])[.,]([0-9]{1,30})[eE]\+?([0-9]{1,3})")
+_EXACT_FLOATS = 2**53
+# Negative, a fraction, or rounded by a spreadsheet. 12e45 is more likely part of a hash.
+_DAMAGED = re.compile(r"[-+(]?(\d{1,20}|\d*[.,]\d+|[\d,]+\.\d+)\)?|[-+]?\d([.,]\d+)?[eE][-+]\d+")
+# numpy.savetxt's default: 1.010000000000000000e+02.
+_SAVED_DECIMALS = 18
+_POWERS_OF_TEN = 10 ** np.arange(_SAVED_DECIMALS + 1, dtype=np.uint64)
 
 
 class BadLineError(Exception):
@@ -46,10 +53,25 @@ def looks_numeric(cell: str) -> bool:
     return any(pattern.fullmatch(cell) for pattern in (_NUMBER_LIKE, _SEPARATED, _MISSING))
 
 
-def parse_number(cell: str, what: str) -> int:
+def is_text(cell: str) -> bool:
+    """Tell whether a cell is neither a number that fits an id nor one that was damaged."""
+    try:
+        parse_number(cell, "")
+    except BadLineError:
+        return bool(cell) and not (_DAMAGED.fullmatch(cell) or _MISSING.fullmatch(cell))
+    return False
+
+
+def parse_number(cell: str, what: str, is_hex: bool = False) -> int:
     """Read a decimal or 0x number from 0 to 2**64 - 1, which messages call `what`."""
+    if not is_hex and len(cell) < 20 and cell.isascii() and cell.isdigit():
+        return int(cell)
     if as_text := _AS_TEXT.fullmatch(cell):
         cell = as_text[1] or as_text[2] or ""
+    if is_hex and cell and cell[:2] not in ("0x", "0X") and _HEX.fullmatch(f"0x{cell}"):
+        cell = f"0x{cell}"
+    elif is_hex and cell and not _HEX.fullmatch(cell):
+        raise BadLineError(f"{what} {quote(cell)} is not a hexadecimal number")
     if _GROUPED.fullmatch(cell):
         cell = re.sub(r"\D", "", cell)
     if match := _DECIMAL.fullmatch(cell) or _HEX.fullmatch(cell):
@@ -60,6 +82,8 @@ def parse_number(cell: str, what: str) -> int:
         return int(digits, base)
     if not cell:
         raise BadLineError(f"{what} is empty")
+    if (exact := _exact_float(cell)) is not None:
+        return exact
     if _SCIENTIFIC.fullmatch(cell):
         raise BadLineError(
             f"{what} {quote(cell)} is in scientific notation, which drops digits",
@@ -71,6 +95,14 @@ def parse_number(cell: str, what: str) -> int:
             "save that column as whole numbers with no separators",
         )
     raise BadLineError(f"{what} {quote(cell)} is not a whole number of 0 or more")
+
+
+def _exact_float(cell: str) -> int | None:
+    """Read scientific notation that shows every digit of a whole number, as numpy saves it."""
+    if not (match := _FLOAT.fullmatch(cell)) or int(match[3]) > len(match[2]):
+        return None
+    value, fraction = divmod(int(match[1] + match[2]), 10 ** (len(match[2]) - int(match[3])))
+    return None if fraction or value >= _EXACT_FLOATS else int(value)
 
 
 def parse_digits(block: Block, starts: Ints, ends: Ints, base: int) -> tuple[Pages, Bools]:
@@ -90,10 +122,29 @@ def parse_digits(block: Block, starts: Ints, ends: Ints, base: int) -> tuple[Pag
     return values, valid
 
 
-def parse_numbers(block: Block, starts: Ints, ends: Ints) -> tuple[Pages, Bools]:
-    """Read each span as a plain decimal or 0x number, and tell which spans were."""
+def parse_numbers(
+    block: Block, starts: Ints, ends: Ints, is_hex: bool = False
+) -> tuple[Pages, Bools]:
+    """Read each span as `parse_number` would, and tell which spans were plain enough for that."""
+    has_prefix = block.has(starts, b"0x")
+    if is_hex or has_prefix.all():
+        return parse_digits(block, starts + 2 * has_prefix, ends, 16)
     values, valid = parse_digits(block, starts, ends, 10)
     if not valid.all():
-        rest = np.flatnonzero(~valid & block.has(starts, b"0x"))
+        rest = np.flatnonzero(has_prefix)
         values[rest], valid[rest] = parse_digits(block, starts[rest] + 2, ends[rest], 16)
+        rest = np.flatnonzero(~valid & (ends - starts == len("1.e+02") + _SAVED_DECIMALS))
+        if len(rest):
+            values[rest], valid[rest] = _parse_saved_floats(block, starts[rest], ends[rest])
     return values, valid
+
+
+def _parse_saved_floats(block: Block, starts: Ints, ends: Ints) -> tuple[Pages, Bools]:
+    units, has_units = parse_digits(block, starts, starts + 1, 10)
+    decimals, has_decimals = parse_digits(block, starts + 2, ends - 4, 10)
+    exponents, has_exponent = parse_digits(block, ends - 2, ends, 10)
+    scales = _POWERS_OF_TEN.take(_SAVED_DECIMALS - exponents.astype(np.int64), mode="clip")
+    values, fractions = np.divmod(units * _POWERS_OF_TEN[-1] + decimals, scales)
+    valid = has_units & has_decimals & has_exponent & (exponents <= _SAVED_DECIMALS)
+    valid &= block.has(starts + 1, b".") & block.has(ends - 4, b"e+")
+    return values, valid & (fractions == 0) & (values < _EXACT_FLOATS)

@@ -11,9 +11,11 @@ from kvm_mrc.model.arrays import Bools
 from kvm_mrc.model.offline.last_use import Pages
 from kvm_mrc.traces.lines import Block
 from kvm_mrc.traces.numbers import BadLineError, quote
-from kvm_mrc.traces.requests import LARGEST_REQUEST_BYTES, Addressing, to_pages
+from kvm_mrc.traces.requests import Addressing, Request, Requests, to_pages
 
 MOST_TITLE_LINES = 20
+NO_REQUEST = Request(0, 0, 0, 0)
+"""An event that a tool logs among its requests, and that is passed over in silence."""
 
 _BLANK = re.compile(r'[\s,;|"]*')
 # Comments, the markers of LIRS traces, and valgrind's own output. A spreadsheet's #N/A, #REF!
@@ -25,11 +27,11 @@ _REMARK = re.compile(
 
 
 class Parsed(NamedTuple):
-    """An id and a size in bytes for each line of a block, good where `valid`."""
+    """A request for each line of a block, good where `valid`. `ignored` lines hold none."""
 
-    ids: Pages
-    sizes: Pages | None
+    requests: Requests
     valid: Bools
+    ignored: Bools
 
 
 class RowFormat(Protocol):
@@ -41,10 +43,10 @@ class RowFormat(Protocol):
     header_line: int | None
 
     def parse_block(self, block: Block) -> Parsed:
-        """Read the lines that are plainly requests, with sizes only if they are wanted."""
+        """Read the lines that are plainly requests."""
 
-    def parse_line(self, line: str) -> tuple[int, int] | None:
-        """Return a line's id and size, or None for a repeat of the header."""
+    def parse_line(self, line: str) -> Request | None:
+        """Return a line's request, or None for a line such as a repeat of the header."""
 
 
 def is_blank(line: str) -> bool:
@@ -63,35 +65,29 @@ def read_rows(
     """Yield the pages of every request, then `warn` of any lines that were not one."""
     skipped, first_skipped = 0, ""
     for block in blocks:
-        ids, sizes, valid = rows.parse_block(block)
+        requests, valid, ignored = rows.parse_block(block)
         valid[: max(rows.first_line - block.first_line, 0)] = False
-        if sizes is not None:
-            valid &= sizes <= LARGEST_REQUEST_BYTES
-        for index in np.flatnonzero(~valid & (block.ends > block.starts)).tolist():
+        for index in np.flatnonzero(~valid & ~ignored & (block.ends > block.starts)).tolist():
             number, line = block.first_line + index, block.line(index)
             if number == rows.header_line or not line.strip():
                 continue
-            if request := _parse(rows, line, number):
-                ids[index], valid[index] = request[0], True
-                if sizes is not None:
-                    sizes[index] = request[1]
-            else:
+            if (request := _parse(rows, line, number)) is None:
                 skipped += 1
                 first_skipped = first_skipped or f"line {number}, {quote(line)}"
-        yield from to_pages(ids[valid], None if sizes is None else sizes[valid], rows.addressing)
+            elif request is not NO_REQUEST:
+                requests.put(index, request)
+                valid[index] = True
+        yield from to_pages(requests.where(valid), rows.addressing)
     if skipped == 1:
         warn(f"skipped a line that holds no request: {first_skipped}")
     elif skipped:
         warn(f"skipped {skipped:,} lines that hold no request, from {first_skipped}")
 
 
-def _parse(rows: RowFormat, line: str, number: int) -> tuple[int, int] | None:
+def _parse(rows: RowFormat, line: str, number: int) -> Request | None:
     if number < rows.first_line or is_blank(line) or is_remark(line):
         return None
     try:
-        request = rows.parse_line(line)
-        if request and request[1] > LARGEST_REQUEST_BYTES:
-            raise BadLineError(f"a request of {request[1]:,} bytes is above the limit of 1 GiB")
+        return rows.parse_line(line)
     except BadLineError as error:
         raise UserError(f"line {number}: {error.cause}", error.remedy) from error
-    return request

@@ -3,30 +3,47 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from dataclasses import dataclass
 
-from kvm_mrc.traces.numbers import BadLineError, looks_numeric
+from kvm_mrc.traces.cells import BLANKS, split_leniently, used_width
+from kvm_mrc.traces.names import is_prose, names_columns, parse_name, plain_name
+from kvm_mrc.traces.numbers import looks_numeric
 from kvm_mrc.traces.rows import MOST_TITLE_LINES, is_remark
-from kvm_mrc.traces.table import Shape, split_cells, used_width
 
 # A comma also turns up inside numbers, and a space inside anything, so they come last.
-_DELIMITERS = "\t;|, "
-_LONGEST_NAME = 200
+DELIMITERS = ("\t", ";", "|", ",", BLANKS)
+
+_COMMENT_START = re.compile(r"^[\s\"]*#+\s*((columns?|fields?|format|header|schema)\s*[:=])?", re.I)
+# Fewer numbered columns than this could well be a request.
+_LEAST_NUMBERED_COLUMNS = 4
 
 Lines = dict[int, str]
 """Lines that are not blank, by their number."""
 
 
-def plain_name(name: str) -> str:
-    """Reduce a column's name so that `Obj ID`, `obj_id` and `# objId (hex)` are the same."""
-    return re.sub(r"\(.*\)|\[.*\]|[\W_]", "", name[:_LONGEST_NAME].casefold())
+@dataclass(frozen=True)
+class Shape:
+    """How a table is laid out. `header` is empty where there is none."""
+
+    delimiter: str
+    width: int
+    first_line: int
+    first_rows: list[list[str]]
+    header_line: int | None
+    header: list[str]
+
+    @property
+    def has_index(self) -> bool:
+        """Whether the first column numbers the rows, as pandas and R write it with no name."""
+        return self.header[:1] in ([""], ["Unnamed: 0"])
 
 
 def find_shape(lines: Lines, names: Collection[str], one_column: bool) -> Shape | None:
     """Lay out the table, whose header may hold one of `names`; None if no row has a number."""
     content = {number: line for number, line in lines.items() if not is_remark(line)}
     shapes = []
-    for delimiter in "" if one_column else _DELIMITERS:
-        rows = {number: _cells(line, delimiter) for number, line in content.items()}
+    for delimiter in () if one_column else DELIMITERS:
+        rows = {number: split_leniently(line, delimiter) for number, line in content.items()}
         numeric = [row for row in rows.values() if any(map(looks_numeric, row))]
         # One column with a header or some titles is not a table of their words.
         if 2 * sum(used_width(row) > 1 for row in numeric) > len(numeric):
@@ -34,22 +51,36 @@ def find_shape(lines: Lines, names: Collection[str], one_column: bool) -> Shape 
             if shape and not _is_one_column(shape, lines, names):
                 shapes.append(shape)
     if shapes:  # Text in the cells can make a wrong delimiter fit, but not find a known name.
-        return max(shapes, key=lambda shape: _has_name(shape.header, names))
+        return max(shapes, key=lambda shape: has_name(shape.header, names))
     # Any delimiter that there is only pads the one column.
     delimiter = next((d for d in ";\t" if any(d in line for line in content.values())), ",")
-    rows = {number: _cells(line, delimiter) for number, line in content.items()}
+    rows = {number: split_leniently(line, delimiter) for number, line in content.items()}
     return _shape_with(delimiter, lines, rows, names, width=1)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    try:
-        return split_cells(line, delimiter)
-    except BadLineError:  # Reported with its number when the line is read.
-        return line.split(delimiter)
+def has_name(cells: list[str], names: Collection[str]) -> bool:
+    """Tell whether any of a header's cells is one of `names`."""
+    return any(plain_name(cell) in names or parse_name(cell).stem in names for cell in cells)
 
 
-def _has_name(cells: list[str], names: Collection[str]) -> bool:
-    return any(plain_name(cell) in names for cell in cells)
+def header_cells(line: str, delimiter: str, width: int) -> list[str]:
+    """Split a line that may be a header. A comment is one only if it fits the table."""
+    if not is_remark(line):
+        return split_leniently(line, delimiter)
+    # Tools that align their rows with blanks often put commas in the comment above them.
+    text = _COMMENT_START.sub("", line).strip()
+    for cells in (split_leniently(text, d) for d in (",", delimiter, BLANKS)):
+        if used_width(cells) == width and not is_prose(cells):
+            return cells
+    return []
+
+
+def _is_numbered(row: list[str]) -> bool:
+    """Tell whether a row is the header that pandas gives to columns with no names."""
+    cells = row[: used_width(row)]
+    numbers = cells[1:] if cells[:1] == [""] else cells
+    is_enough = len(numbers) >= (1 if numbers is not cells else _LEAST_NUMBERED_COLUMNS)
+    return is_enough and numbers == [str(index) for index in range(len(numbers))]
 
 
 def _is_one_column(shape: Shape, lines: Lines, names: Collection[str]) -> bool:
@@ -79,8 +110,11 @@ def _shape_with(
     # A header can be a comment, as in libCacheSim's "# time, object, size".
     end = min(top[-1] + 1, max(numeric))
     nearby = [number for number in lines if number < end][-2 * len(top) :]
-    candidates = {number: _cells(lines[number], delimiter) for number in nearby}
-    header_line = _find_header(candidates, width, names, first_line or 0)
+    candidates = {number: header_cells(lines[number], delimiter, width) for number in nearby}
+    comments = candidates.keys() - rows.keys()
+    header_line = _find_header(candidates, comments, width, names, first_line or 0)
+    if first_line in candidates and not header_line and _is_numbered(rows[first_line]):
+        header_line = first_line
     header = []
     if header_line:
         header = candidates[header_line][: max(used_width(candidates[header_line]), width)]
@@ -92,7 +126,11 @@ def _shape_with(
 
 
 def _find_header(
-    rows: dict[int, list[str]], width: int, names: Collection[str], first_request: int
+    rows: dict[int, list[str]],
+    comments: Collection[int],
+    width: int,
+    names: Collection[str],
+    first_request: int,
 ) -> int | None:
     """Pick the first row of words with a known name, or else the last above the requests."""
     worded = {
@@ -100,14 +138,19 @@ def _find_header(
         for number, row in rows.items()
         if len(row) >= width and not any(map(looks_numeric, row))
     }
-    for number, row in worded.items():
+    for number, row in sorted(worded.items(), key=lambda item: item[0] in comments):
         # Requests above it make it a repeat, unless they are titles with a date in them.
         requests_above = sum(
-            used_width(rows[n]) >= width and not is_remark(rows[n][0])
+            used_width(rows[n]) >= width and n not in comments
             for n in rows
             if first_request <= n < number and n not in worded
         )
-        if not requests_above and _has_name(row, names):
+        if not requests_above and has_name(row, names) and not is_prose(row):
             return number
-    above = [n for n, row in worded.items() if n < first_request and used_width(row) == width]
+    above = [
+        number
+        for number, row in worded.items()
+        if number < first_request and used_width(row) == width
+        if number not in comments or names_columns(row)
+    ]
     return above[-1] if above and width > 1 else None

@@ -1,6 +1,7 @@
 """A file or pipe as plain bytes, whatever it is compressed with."""
 
 import bz2
+import errno
 import gzip
 import io
 import lzma
@@ -12,6 +13,9 @@ from typing import Any, BinaryIO
 from kvm_mrc.errors import UserError
 
 HEAD_BYTES = 1 << 18
+
+# zstd and zlib report it as they do damage. Error -4 is zlib's Z_MEM_ERROR.
+_NO_MEMORY = re.compile(r"memory|alloc|^Error -4 ", re.I)
 
 Read = Callable[[memoryview], int]
 """Fills the start of a buffer and returns how many bytes it wrote: 0 at the end."""
@@ -29,6 +33,8 @@ def open_stream(
         try:
             count = file.readinto(buffer)
         except OSError as error:
+            if error.errno == errno.ENOMEM:
+                raise MemoryError from error
             raise UserError(f"reading failed: {error.strerror}", "check the file") from error
         on_read(count)
         return count
@@ -76,7 +82,12 @@ def _decompressing(name: str, source: io.BufferedIOBase) -> Read:
             return source.readinto(buffer)
         except EOFError as error:
             raise UserError(f"the {name} data is cut short", "copy the file again") from error
-        except (OSError, lzma.LZMAError, zlib.error) as error:
+        except (MemoryError, OSError, lzma.LZMAError, zlib.error) as error:
+            if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
+                raise UserError(
+                    f"out of memory while unpacking the {name} data",
+                    "free some memory, or unpack the file elsewhere",
+                ) from error
             raise UserError(
                 f"the {name} data is damaged ({error})", "copy the file again"
             ) from error
@@ -87,7 +98,7 @@ def _decompressing(name: str, source: io.BufferedIOBase) -> Read:
 def _open_zstd(stream: BinaryIO) -> io.BufferedIOBase:
     try:
         from kvm_mrc.traces.zstd import ZstdReader
-    except ImportError as error:
+    except ModuleNotFoundError as error:
         raise UserError(
             "zstd input needs the zstandard module",
             "run 'pip install zstandard' or 'apt install python3-zstandard'",

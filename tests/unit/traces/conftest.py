@@ -3,6 +3,7 @@ import io
 import pytest
 
 from kvm_mrc.traces.formats import read_trace
+from kvm_mrc.traces.reading import Options
 from kvm_mrc.traces.stream import open_stream
 
 
@@ -12,7 +13,7 @@ def read():
 
     def read_pages(data, warn=lambda message: None, **options):
         file = io.BytesIO(data.encode() if isinstance(data, str) else data)
-        batches = read_trace(*open_stream(file), warn=warn, **options)
+        batches, _ = read_trace(*open_stream(file), Options(**options), warn)
         return [page for batch in batches for page in batch.tolist()]
 
     return read_pages

@@ -1,12 +1,14 @@
 """`kvm-mrc analyze`: the curve of a trace or a recording."""
 
 import re
-from fractions import Fraction
+from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import click
 
+from kvm_mrc.base.units import parse_size
 from kvm_mrc.cli.trace_input import naming_errors, open_input
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import PAGE_BYTES
@@ -15,22 +17,55 @@ from kvm_mrc.render.plot import check_plot
 from kvm_mrc.render.trace_curve import report_trace
 from kvm_mrc.text import printable
 from kvm_mrc.traces.formats import FORMATS, is_recording, read_trace
+from kvm_mrc.traces.reading import Options
+from kvm_mrc.traces.requests import (
+    DISK_BYTES,
+    DISK_SECTORS,
+    KEYS,
+    LARGEST_REQUEST_BYTES,
+    MEMORY,
+    NAMES,
+    SECTOR_BYTES,
+    Addressing,
+)
 
 _MODELS = ("aet", "lru")
-_SIZE = re.compile(r"([0-9]{1,20})|([0-9]{1,20}(?:\.[0-9]{1,9})?) ?(?:b|([kmgt])(b|ib)?)", re.I)
+_UNITS = {"key": KEYS, "page": NAMES, "address": MEMORY, "byte": DISK_BYTES, "sector": DISK_SECTORS}
+_SIZE_UNITS = {"byte": 1, "sector": SECTOR_BYTES, "page": PAGE_BYTES}
 
 
 def _parse_size(text: str) -> int:
-    """Read a number of pages, or of bytes with libvirt's units: 1M = 1MiB, and 1MB = 1000kB."""
-    if not (match := _SIZE.fullmatch(text)):
+    """Read a number of pages, or a size with a unit."""
+    try:
+        size = parse_size(text)
+    except ValueError:
+        size = 0
+    is_bare = not text[-1:].isalpha()
+    if not size or (is_bare and "." in text):
         raise click.BadParameter(f"'{text}' is neither a number of pages nor a size like 512MiB")
-    pages, amount, prefix, suffix = match.groups("")
-    power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
-    unit = (1000 if suffix.lower() == "b" else 1024) ** power
-    size = int(pages) if pages else int(Fraction(amount) * unit / PAGE_BYTES)
-    if size < 1:
+    if not is_bare and size < PAGE_BYTES:
         raise click.BadParameter(f"'{text}' is less than one page of 4 KiB")
-    return size
+    return size if is_bare else size // PAGE_BYTES
+
+
+def _block_bytes(text: str, words: Collection[str]) -> int:
+    with suppress(ValueError):
+        if (size := parse_size(text)).bit_count() == 1 and size <= LARGEST_REQUEST_BYTES:
+            return size
+    raise click.BadParameter(f"it must be {', '.join(words)} or a power of two such as 8KiB")
+
+
+def _parse_unit(ctx: click.Context, param: click.Parameter, text: str | None) -> Addressing | None:
+    if text is None:
+        return None
+    word = re.sub("(?<=ss)es$|(?<!s)s$", "", text.lower())
+    return _UNITS.get(word) or Addressing(_block_bytes(text, _UNITS))
+
+
+def _parse_size_unit(ctx: click.Context, param: click.Parameter, text: str | None) -> int | None:
+    if text is None:
+        return None
+    return _SIZE_UNITS.get(text.lower().removesuffix("s")) or _block_bytes(text, _SIZE_UNITS)
 
 
 def _parse_sizes(ctx: click.Context, param: click.Parameter, text: str | None) -> list[int] | None:
@@ -44,9 +79,36 @@ def _parse_sizes(ctx: click.Context, param: click.Parameter, text: str | None) -
     "format_name",
     type=click.Choice(FORMATS, case_sensitive=False),
     metavar="F",
-    help=f"One of {', '.join(FORMATS)}. All but u32 and u64 are detected.",
+    help=f"One of {', '.join(FORMATS)}. Most are detected.",
 )
-@click.option("--column", metavar="NAME|N", help="The CSV column of the id, counted from 1.")
+@click.option("--column", metavar="NAME|N", help="The column of the id, counted from 1.")
+@click.option(
+    "--unit",
+    callback=_parse_unit,
+    metavar="UNIT",
+    help="What an id is: a key of any text, a page, a memory address, or a place on a disk"
+    " that counts in a byte, a sector or a size such as 8KiB.",
+)
+@click.option("--hex", "is_hex", is_flag=True, help="The ids are hexadecimal, even without 0x.")
+@click.option(
+    "--volume-column",
+    "volume_columns",
+    multiple=True,
+    metavar="NAME|N",
+    help="A column that tells disks or files apart, or none. May be repeated.",
+)
+@click.option(
+    "--repeat-column", metavar="NAME|N", help="The column of each row's repeat count, or none."
+)
+@click.option(
+    "--size-column", metavar="NAME|N", help="The column of each request's size. Implies --expand."
+)
+@click.option(
+    "--size-unit",
+    callback=_parse_size_unit,
+    metavar="UNIT",
+    help="What sizes count: a byte, a sector, a page or a size such as 1KiB. Implies --expand.",
+)
 @click.option("--expand", is_flag=True, help="Count every page that a request covers, not one.")
 @click.option(
     "--model",
@@ -77,9 +139,6 @@ def _parse_sizes(ctx: click.Context, param: click.Parameter, text: str | None) -
 )
 def analyze(
     file: str,
-    format_name: str | None,
-    column: str | None,
-    expand: bool,
     model: str,
     compare: bool,
     samples: int | None,
@@ -87,6 +146,7 @@ def analyze(
     as_json: bool,
     as_csv: bool,
     plot: Path | None,
+    **reading_flags: Any,
 ) -> None:
     """Show the miss ratio curve of a trace or a recording.
 
@@ -99,11 +159,16 @@ def analyze(
         check_plot(plot)
     name = "standard input" if file == "-" else file
 
+    options = Options(**reading_flags)
     warnings: list[str] = []
     with open_input(file, name) as source:
-        if format_name == "recording" or (format_name is None and is_recording(source.head)):
-            if samples or column or expand:
-                raise click.UsageError("--samples, --column and --expand are not for recordings")
+        if options.format_name == "recording" or (
+            not options.format_name and is_recording(source.head)
+        ):
+            if samples or options.expand or options.table_flags():
+                raise click.UsageError(
+                    "--samples, --expand and the flags about columns are not for recordings"
+                )
             from kvm_mrc.render.recording_curve import report_recording
 
             report_recording(
@@ -117,18 +182,15 @@ def analyze(
             )
             return
         with naming_errors(name):
-            batches = read_trace(
-                source.head,
-                source.stream,
-                warn=warnings.append,
-                format_name=format_name,
-                column=column,
-                expand=expand,
-            )
-            analysis = analyze_pages(batches, _MODELS if compare else [model], samples)
+            trace = read_trace(source.head, source.stream, options, warnings.append)
+            analysis = analyze_pages(trace.batches, _MODELS if compare else [model], samples)
             if not analysis.references:
                 raise UserError("it has no requests", "give a trace with at least one")
 
+    if output == "csv":
+        warnings.insert(0, f"read as {trace.read_as}")
     for warning in warnings:
         click.echo(printable(f"kvm-mrc: {name}: {warning}"), err=True)
-    report_trace(analysis, name, model=model, sizes_pages=sizes, output=output, plot=plot)
+    report_trace(
+        analysis, name, trace.read_as, model=model, sizes_pages=sizes, output=output, plot=plot
+    )
