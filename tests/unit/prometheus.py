@@ -65,6 +65,12 @@ class Prometheus:
     def rules(self, kind):
         return [rule for group in self.get("rules", type=kind)["groups"] for rule in group["rules"]]
 
+    def answers(self):
+        try:
+            return bool(self.query("vector(1)"))
+        except OSError:
+            return False
+
     def is_up(self):
         try:
             return bool(self.query("up == 1"))
@@ -96,3 +102,12 @@ def running_prometheus(directory, target_ports, *flags):
             yield server
         finally:
             running.kill()
+
+
+def backfill(directory, samples):
+    """Store `(series, unix_time, value)` samples for a server that will start in `directory`."""
+    install_prometheus()
+    lines = (f"{series} {value} {at}\n" for series, at, value in sorted(samples))
+    (text := directory / "past.txt").write_text("".join(lines) + "# EOF\n")
+    command = ["promtool", "tsdb", "create-blocks-from", "openmetrics", "--max-block-duration=486h"]
+    subprocess.run([*command, "--quiet", text, directory / "data"], check=True)

@@ -4,14 +4,16 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from itertools import groupby
 
-from kvm_mrc.advice.fleet_past import HOUR, Past, uuid_matchers
+from kvm_mrc.advice.fleet_past import HOUR, Past
 from kvm_mrc.advice.placement import Host, HostedVm
+from kvm_mrc.advice.prometheus import Sample
 from kvm_mrc.advice.targets import Target, own_label, vm_of
 from kvm_mrc.snapshot import HistoryHour
 
 _RATES = ("misses_per_second", "misses_low_per_second", "misses_high_per_second")
-_CURVE = "|".join((*_RATES, "resolved_min_bytes", "memory_bytes"))
+_CURVE = (*_RATES, "resolved_min_bytes", "memory_bytes")
 
 # Values by metric, and then by percent. A metric with no percent has its value at 0.
 _Points = dict[str, dict[int, float]]
@@ -44,9 +46,9 @@ def read_evidence(past: Past, hosts: Iterable[Host]) -> dict[tuple[str, str], Ev
     resident = past.read("max_over_time(kvm_mrc_resident_bytes[{span}s])")
     vms = [(host, vm) for host in hosts for vm in host.vms]
     worst = [_worst_hour(past, host, vm) for host, vm in vms]
-    curves = _read_curves(past, zip((vm.uuid for _, vm in vms), worst, strict=True))
+    curves = _read_curves(past, ((vm.uuid, at[1]) for (_, vm), at in zip(vms, worst, strict=True)))
     present = '{__name__=~"kvm_mrc_(rereads_per_second|memory_bytes)"}'
-    rereads = _read_points(past, present, past.fleet.time)
+    rereads = _points(past.server.query(present, past.fleet.time))
 
     found = {}
     for (host, vm), (target, hour) in zip(vms, worst, strict=True):
@@ -61,9 +63,9 @@ def read_evidence(past: Past, hosts: Iterable[Host]) -> dict[tuple[str, str], Ev
                 need_bytes=round(needs[start]) if start in needs else None,
             )
             for start, size in sorted(sizes.highest(vm).items())
-            if running.get(start) or start in needs
+            if running.get(start) or (start in needs and start + HOUR > past.fleet.time)
         )
-        evidence = Evidence(hours, _curve(curves[hour].get((target, vm.uuid), {})))
+        evidence = Evidence(hours, _curve(curves.get(hour, {}).get((target, vm.uuid), {})))
         found[host.name, vm.uuid] = _with_rereads(evidence, rereads.get((host.target, vm.uuid), {}))
     return found
 
@@ -80,23 +82,15 @@ def _worst_hour(past: Past, host: Host, vm: HostedVm) -> tuple[Target, int]:
 
 
 def _read_curves(
-    past: Past, wanted: Iterable[tuple[str, tuple[Target, int]]]
+    past: Past, vm_hours: Iterable[tuple[str, int]]
 ) -> dict[int, dict[tuple[Target, str], _Points]]:
-    by_hour = defaultdict(list)
-    for uuid, (_, hour) in wanted:
-        by_hour[hour].append(uuid)
-    curves: dict[int, dict[tuple[Target, str], _Points]] = defaultdict(dict)
-    for hour, uuids in by_hour.items():
-        for matcher in uuid_matchers(uuids):
-            series = f'{{__name__=~"kvm_mrc_({_CURVE})",horizon!="short",{matcher}}}'
-            end = min(hour + HOUR, past.fleet.time)
-            curves[hour] |= _read_points(past, f"last_over_time({series}[1h])", end)
-    return curves
+    by_hour = groupby(past.at_end_of(vm_hours, _CURVE), key=lambda found: found[0])
+    return {hour: _points(sample for _, sample in found) for hour, found in by_hour}
 
 
-def _read_points(past: Past, expression: str, at: float) -> dict[tuple[Target, str], _Points]:
+def _points(samples: Iterable[Sample]) -> dict[tuple[Target, str], _Points]:
     found: dict[tuple[Target, str], _Points] = defaultdict(dict)
-    for sample in past.server.query(expression, at):
+    for sample in samples:
         labels = sample.labels
         percent = own_label(labels, "percent") or own_label(labels, "extra_percent") or "0"
         if percent.isdecimal() and len(percent) < 5 and 0 <= sample.value < math.inf:

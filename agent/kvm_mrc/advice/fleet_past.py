@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 from kvm_mrc.advice.fleet_hosts import FleetNow
 from kvm_mrc.advice.placement import HostedVm
-from kvm_mrc.advice.prometheus import Prometheus
+from kvm_mrc.advice.prometheus import Prometheus, Sample
 from kvm_mrc.advice.targets import Target, vm_of
 
 HOUR = 3600
@@ -92,8 +92,22 @@ class Past:
             table.add(*vm_of(sample.labels, *own_labels), {this_hour: sample.value})
         return table
 
+    def at_end_of(
+        self, vm_hours: Iterable[tuple[str, int]], metrics: Iterable[str]
+    ) -> Iterator[tuple[int, Sample]]:
+        """For each uuid and hour, yield the hour with those metrics' last samples in it."""
+        names, by_hour = "|".join(metrics), defaultdict(list)
+        for uuid, hour in vm_hours:
+            by_hour[hour].append(uuid)
+        for hour, uuids in by_hour.items():
+            for matcher in _uuid_matchers(uuids):
+                series = f'{{__name__=~"kvm_mrc_({names})",horizon!="short",{matcher}}}'
+                end = min(hour + HOUR, self.fleet.time)
+                samples = self.server.query(f"last_over_time({series}[1h])", end)
+                yield from ((hour, sample) for sample in samples)
 
-def uuid_matchers(uuids: Iterable[str]) -> Iterator[str]:
+
+def _uuid_matchers(uuids: Iterable[str]) -> Iterator[str]:
     """Yield label matchers, each short enough for a URL, that select at least these VMs."""
     patterns = sorted({re.sub(r"[^0-9A-Za-z-]", ".", uuid) for uuid in uuids})
     for first in range(0, len(patterns), _UUIDS_A_QUERY):

@@ -1,73 +1,102 @@
-"""Raises each host's advice to cover the hours that only Prometheus remembers. It never lowers."""
+"""Raises each host's advice to cover the hours that it has no record of. It never lowers it.
+
+An agent is the better judge of the hours in its own history: it can tell, say, a minute without
+statistics from a peak. So a former host's last advice stands for those hours, and the need that
+Prometheus stored for the rest.
+"""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
-from kvm_mrc.advice.fleet_past import HOUR, RUNNING_STEP, Past, uuid_matchers
+from kvm_mrc.advice.fleet_past import HOUR, RUNNING_STEP, Hourly, Past
 from kvm_mrc.advice.placement import Host, HostedVm
 from kvm_mrc.advice.targets import Target, vm_of
 from kvm_mrc.base.units import MIB
 from kvm_mrc.snapshot import Advice, Basis
 from kvm_mrc.text import format_bytes
 
+_PARTING = (
+    "recommended_bytes",
+    "peak_timestamp_seconds",
+    "history_seconds",
+    "last_update_timestamp_seconds",
+)
+
 # A size that was needed, and the Unix time at which that hour began.
 _Need = tuple[float, float]
-_LastAdvice = dict[tuple[Target, str], _Need]
+
+
+@dataclass(frozen=True)
+class _PartingAdvice:
+    """What a host advised in a VM's last hour there."""
+
+    recommended_bytes: float
+    peak_time: float
+    history_seconds: float
+    time: float
+
+
+_Partings = dict[tuple[Target, str], _PartingAdvice]
 
 
 def look_back(past: Past) -> list[Host]:
     """Return the fleet's hosts, with advice that covers each VM's worst hour on any of them."""
-    hosts = past.fleet.hosts
-    moved = (
-        vm.uuid
-        for host in hosts
-        for vm in host.vms
-        if past.needs.by_target(vm).keys() - {host.target}
-    )
-    last_advice = _read_last_advice(past, list(moved))
+    partings = _read_partings(past)
     return [
-        replace(host, vms=tuple(_revise(host, vm, past, last_advice) for vm in host.vms))
-        for host in hosts
+        replace(host, vms=tuple(_revise(host, vm, past, partings) for vm in host.vms))
+        for host in past.fleet.hosts
     ]
 
 
-def _read_last_advice(past: Past, uuids: list[str]) -> _LastAdvice:
-    """A former host's history may reach further back than Prometheus does."""
-    now, found = past.fleet.time, {}
-    for matcher in uuid_matchers(uuids):
-        window = f"{{{matcher}}}[{int(now - past.start) + 1}s]"
-        sizes, times = (
-            {
-                vm_of(sample.labels): sample.value
-                for sample in past.server.query(f"last_over_time(kvm_mrc_{metric}{window})", now)
-            }
-            for metric in ("recommended_bytes", "peak_timestamp_seconds")
-        )
-        for key, peak_time in times.items():
-            if past.start <= peak_time < 2**63 and 0 <= sizes.get(key, -1) < 2**63:
-                found[key] = sizes[key], peak_time
-    return found
+def _read_partings(past: Past) -> _Partings:
+    last_hours = {
+        (target, vm.uuid): max(needs)
+        for host in past.fleet.hosts
+        for vm in host.vms
+        for target, needs in past.needs.by_target(vm).items()
+        if needs and target != host.target
+    }
+    values: dict[tuple[Target, str], dict[str, float]] = defaultdict(dict)
+    wanted = ((uuid, hour) for (_, uuid), hour in last_hours.items())
+    for hour, sample in past.at_end_of(wanted, _PARTING):
+        if last_hours.get(key := vm_of(sample.labels)) == hour and 0 <= sample.value < 2**63:
+            values[key][sample.labels.get("__name__", "").removeprefix("kvm_mrc_")] = sample.value
+    return {
+        key: _PartingAdvice(*(found[name] for name in _PARTING))
+        for key, found in values.items()
+        if found.keys() == set(_PARTING) and found["peak_timestamp_seconds"] >= past.start
+    }
 
 
-def _forgotten(host: Host, vm: HostedVm, past: Past, last_advice: _LastAdvice) -> Iterator[_Need]:
-    """Yield the needs that the host does not know of. It is the better judge of the others."""
-    remembered_from = past.fleet.time - (vm.advice.history_seconds or 0)
+def _forgotten(host: Host, vm: HostedVm, past: Past, partings: _Partings) -> Iterator[_Need]:
+    """Yield the needs that the VM's present host does not know of."""
     for target, needs in past.needs.by_target(vm).items():
-        is_here = target == host.target
-        # The hour in which the host's history begins is its own.
-        known_from = remembered_from - HOUR if is_here and vm.advice.history_seconds else math.inf
-        yield from ((need, hour) for hour, need in needs.items() if hour <= known_from)
-        if not is_here and (target, vm.uuid) in last_advice:
-            yield last_advice[target, vm.uuid]
+        remembered_from = math.inf
+        if target == host.target and vm.advice.history_seconds:
+            remembered_from = past.fleet.time - vm.advice.history_seconds
+        elif target != host.target and (parting := partings.get((target, vm.uuid))):
+            last_hour = max(needs)
+            remembered_from = parting.time - parting.history_seconds
+            yield parting.recommended_bytes, parting.peak_time
+            # The host may have had no advice at the very end.
+            yield needs[last_hour], last_hour
+        yield from _before(needs, remembered_from)
 
 
-def _revise(host: Host, vm: HostedVm, past: Past, last_advice: _LastAdvice) -> HostedVm:
+def _before(needs: Hourly, unix_time: float) -> Iterator[_Need]:
+    # If even the first hour reaches that time, nothing came before: the history began with it.
+    if needs and min(needs) + HOUR <= unix_time:
+        yield from ((need, hour) for hour, need in needs.items() if hour < unix_time)
+
+
+def _revise(host: Host, vm: HostedVm, past: Past, partings: _Partings) -> HostedVm:
     advice, needs, running = vm.advice, past.needs.highest(vm), past.running_seconds(vm)
     watched = sum(running.get(hour, 0) for hour in needs) - RUNNING_STEP
     if watched > (advice.history_seconds or 0):
         advice = replace(advice, history_seconds=watched)
-    forgotten = _forgotten(host, vm, past, last_advice)
+    forgotten = _forgotten(host, vm, past, partings)
     # Of equal needs the first is the peak, which the hours after it only echo.
     if worst := max(forgotten, key=lambda need: (need[0], -need[1]), default=None):
         advice = _cover(advice, *worst)

@@ -71,9 +71,10 @@ def fetch_status(path: Path, vm: str | None) -> dict[str, Any]:
     return snapshot
 
 
-def fetch_history(path: Path, vm: str) -> dict[str, Any]:
-    """Return a VM's hours and its worst curves, with each curve's sizes and miss rates."""
-    with ask_agent(path, "history", vm, stream=False) as response:
+def fetch_history(path: Path, vm: str, target: float | None = None) -> dict[str, Any]:
+    """Return a VM's hours, with their needs at a `target` miss rate, and its worst curves."""
+    query = {} if target is None else {"target_miss_rate": str(target)}
+    with ask_agent(path, "history", vm, stream=False, **query) as response:
         history: dict[str, Any] = json.load(response)
     for curve in filter(None, (history["day"], history["all"])):
         _add_sizes_and_rates(curve, history["memory_bytes"])

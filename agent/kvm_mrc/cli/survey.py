@@ -44,7 +44,7 @@ def survey_host(path: Path, vm: str | None, target: float | None, *, evidence: b
             host,
             each,
             placements.get((host.name, each.uuid)),
-            _host_evidence(path, report) if evidence else Evidence(),
+            _host_evidence(path, report, target) if evidence else Evidence(),
         )
         for each, report in zip(vms, snapshot.vms, strict=True)
     ]
@@ -74,7 +74,7 @@ def survey_fleet(source: FleetSource, vm: str | None, *, evidence: bool) -> Surv
     return Survey(fleet.time, hosts, entries, is_fleet=True)
 
 
-def _host_evidence(path: Path, report: VmReport) -> Evidence:
+def _host_evidence(path: Path, report: VmReport, target: float | None) -> Evidence:
     evidence = Evidence(
         curve=_rate_curve(report.long, report.memory_bytes) if report.long else None
     )
@@ -82,7 +82,7 @@ def _host_evidence(path: Path, report: VmReport) -> Evidence:
         extra, rereads = tuple(report.growth.extra_bytes), tuple(report.growth.misses_per_second)
         evidence = replace(evidence, extra_bytes=extra, rereads_per_second=rereads)
     try:
-        history = fetch_history(path, report.uuid)
+        history = fetch_history(path, report.uuid, target)
     except RefusalError:
         # The VM has just stopped, or its agent keeps no history.
         return evidence

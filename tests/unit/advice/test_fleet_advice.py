@@ -11,6 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from kvm_mrc.advice.placement import Host, HostedVm, Placement, place
+from kvm_mrc.advice.targets import distinct, host_names
 from kvm_mrc.cli.commands.advise import advise
 from kvm_mrc.errors import UserError
 from kvm_mrc.export.routes import serve_metrics
@@ -20,8 +21,8 @@ from unit.prometheus import assert_soon_none, closed_port, running_prometheus
 GIB = 1 << 30
 
 
-def fleet_advice(url, *arguments):
-    result = CliRunner().invoke(advise, ["--prometheus", url, *arguments], catch_exceptions=False)
+def fleet_advice(url, *arguments, command=advise):
+    result = CliRunner().invoke(command, ["--prometheus", url, *arguments], catch_exceptions=False)
     assert result.exit_code == 0, result.output
     return result.output
 
@@ -69,15 +70,47 @@ def test_several_hosts_of_which_some_go_stale(make_host, tmp_path):
         assert f"{instance['doomed']} is left out: it is down, or is no longer scraped" in rest
 
 
-def test_a_server_with_no_series_and_then_none_at_all(tmp_path):
-    def has_answered():
-        try:
-            return server.query("up") == []
-        except OSError:
-            return False
+def test_hosts_that_share_an_instance_stay_apart(make_host, tmp_path):
+    with ExitStack() as stack:
+        targets = {}
+        for name, budget in {"alder": "3GiB", "birch": "5GiB"}.items():
+            host = make_host(memory_budget=budget)
+            host.start(f"on-{name}", 100)
+            host.run(1)
+            labels = {"instance": "127.0.0.1:9877", "host": name, "domain": "example.org"}
+            # Each is scraped again by a second replica, and by a second job.
+            for more in ({"replica": "a"}, {"replica": "b"}, {"job": "other"}):
+                served = stack.enter_context(serve_metrics("127.0.0.1:0", host.board))
+                targets[served.server_address[1]] = labels | more
+        server = stack.enter_context(running_prometheus(tmp_path, targets))
+        assert_soon_none(lambda: not server.is_up() or len(server.query("up == 1")) < len(targets))
+        printed = json.loads(fleet_advice(server.url, "--json"))
+    hosts = [(host["name"], host["free_bytes"], host["problem"]) for host in printed["hosts"]]
+    assert hosts == [("alder", 2 * GIB, None), ("birch", 4 * GIB, None)]
+    assert [(vm["host"], vm["name"]) for vm in printed["vms"]] == [
+        ("alder", "on-alder"),
+        ("birch", "on-birch"),
+    ]
 
+
+def test_hosts_get_short_names_that_differ():
+    def names(*label_sets):
+        targets = [frozenset(labels.items()) for labels in label_sets]
+        return list(map(host_names(targets).get, targets))
+
+    assert names({"instance": "a:1", "dc": "x"}, {"instance": "b:1", "dc": "y"}) == ["a:1", "b:1"]
+    assert names({"instance": "a:1", "dc": "x"}, {"instance": "a:1"}) == ["x/a:1", "a:1"]
+    assert names({"rack": "1"}, {"row": "1"}) == ["rack=1", "row=1"]
+
+
+def test_a_host_that_gained_a_label_is_not_missed():
+    old, new, down = (frozenset(x.items()) for x in ({"i": "a"}, {"i": "a", "e": "p"}, {"i": "b"}))
+    assert set(distinct([old, new, down], {new: []})) == {new, down}
+
+
+def test_a_server_with_no_series_and_then_none_at_all(tmp_path):
     with running_prometheus(tmp_path, []) as server:
-        assert_soon_none(lambda: not has_answered())
+        assert_soon_none(lambda: not server.answers())
         with pytest.raises(UserError, match="has no kvm-mrc series"):
             fleet_advice(server.url)
         with pytest.raises(UserError, match="answered 404"):
