@@ -1,31 +1,39 @@
-"""Time gets from the pool beside Debian's memcached: 100-byte keys, 5 KB values, loopback TCP.
+"""Time gets and sets in the pool beside Debian's memcached with one thread, on loopback TCP.
 
-The two take short turns, so that other load on the machine falls on both.
+The two take short turns, so that other load on the machine falls on both. Each figure is the median
+of those turns. CPU time is the server's own, and includes the pool's polling for the next request.
 """
 
+import argparse
 import os
 import random
 import statistics
 import time
 from collections import defaultdict
+from pathlib import Path
 
 from kvm_mrc.pool.memcached.wire import HEADER, Opcode, request
-from pool.servers import client_of, connect, free_port, running_memcached, running_pool
+from pool.servers import connect, free_port, running_memcached, running_pool
 
-KEYS = [b"%0100d" % number for number in range(10_000)]
-VALUE = random.Random(0).randbytes(5000)
-ROUNDS = 40
-GETS_IN_A_TURN = 500
+KEYS = 10_000
 CONNECTIONS, DEPTH = 4, 16
+BATCHES_IN_A_TURN = 16
+SINGLES_IN_A_TURN = 100
+# The bytes of a key and of a value.
+SHAPES = ((100, 5000), (20, 100))
 
-# How to ask for a key, and the size of the reply.
-PROTOCOLS = {
-    "text": (
-        lambda key: b"get %b\r\n" % key,
-        len(b"VALUE %b 0 5000\r\n%b\r\nEND\r\n" % (KEYS[0], VALUE)),
-    ),
-    "binary": (lambda key: request(Opcode.GET, key), HEADER.size + 4 + len(VALUE)),
-}
+
+def operations(key_bytes, value):
+    """Return how to make each request from its key, and the size of its reply."""
+    size = len(value)
+    return {
+        "text set": (lambda key: b"set %b 0 0 %d\r\n%b\r\n" % (key, size, value), 8),
+        "text get": (lambda key: b"get %b\r\n" % key, key_bytes + len(str(size)) + size + 18),
+        "binary set": (lambda key: request(Opcode.SET, key, bytes(8), value), HEADER.size),
+        "binary get": (lambda key: request(Opcode.GET, key), HEADER.size + 4 + size),
+        "meta set": (lambda key: b"ms %b %d\r\n%b\r\n" % (key, size, value), 4),
+        "meta get": (lambda key: b"mg %b v f\r\n" % key, len(str(size)) + size + 10),
+    }
 
 
 def receive(link, size):
@@ -35,77 +43,93 @@ def receive(link, size):
     return reply
 
 
+def cpu_seconds(pid):
+    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
 def one_at_a_time(link, requests, size):
-    """Return each get's microseconds."""
+    """Return a request's median microseconds."""
     times = []
     for asked in requests:
         start = time.perf_counter()
         link.sendall(asked)
-        reply = receive(link, size)
-        times.append((time.perf_counter() - start) * 1e6)
-        assert VALUE in reply
-    return times
+        receive(link, size)
+        times.append(time.perf_counter() - start)
+    return statistics.median(times) * 1e6
 
 
-def pipelined(links, requests, size):
-    """Return the gets a second with several connections, each with several gets under way."""
-    start = time.perf_counter()
-    for first in range(0, len(requests) - DEPTH, DEPTH):
-        for link in links:
-            link.sendall(b"".join(requests[first : first + DEPTH]))
+def pipelined(links, pid, batches, size):
+    """Return the requests a second, and the server's CPU microseconds for each."""
+    cpu, start = cpu_seconds(pid), time.perf_counter()
+    for first in range(0, len(batches), len(links)):
+        for link, batch in zip(links, batches[first:], strict=False):
+            link.sendall(batch)
         for link in links:
             receive(link, size * DEPTH)
-    return len(links) * (first + DEPTH) / (time.perf_counter() - start)
+    seconds, count = time.perf_counter() - start, len(batches) * DEPTH
+    # The kernel brings a thread's CPU time up to date when it sleeps.
+    time.sleep(0.001)
+    return count / seconds, (cpu_seconds(pid) - cpu) / count * 1e6
 
 
-def compare(servers, protocol):
-    ask, size = PROTOCOLS[protocol]
-    links = {name: [connect(to) for _ in range(CONNECTIONS)] for name, to in servers.items()}
-    rng, times, rates = random.Random(0), defaultdict(list), defaultdict(list)
-    for _ in range(ROUNDS):
-        requests = [ask(key) for key in rng.sample(KEYS, GETS_IN_A_TURN)]
+def compare(servers, keys, operation, rounds):
+    """Return each server's medians, and the median ratio of the two rates within a round."""
+    (ask, size), rng, results = operation, random.Random(0), defaultdict(list)
+    for _ in range(rounds):
+        requests = [ask(key) for key in rng.sample(keys, CONNECTIONS * BATCHES_IN_A_TURN * DEPTH)]
+        batches = [b"".join(requests[at : at + DEPTH]) for at in range(0, len(requests), DEPTH)]
         for name in rng.sample(list(servers), 2):
-            times[name] += one_at_a_time(links[name][0], requests, size)
-            rates[name].append(pipelined(links[name], requests, size))
-    for name in servers:
-        median, mean = statistics.median(times[name]), statistics.mean(times[name])
-        print(
-            f"{protocol:6} {name:9}  median {median:5.1f} us, mean {mean:5.1f} us, "
-            f"{statistics.median(rates[name]):7,.0f} gets/s pipelined"
-        )
-    more = [f(times["pool"]) - f(times["memcached"]) for f in (statistics.median, statistics.mean)]
-    print(
-        "{:6} the pool adds {:.1f} us (median), {:.1f} us (mean); target 30".format(protocol, *more)
-    )
+            links, pid = servers[name]
+            rate, cpu = pipelined(links, pid, batches, size)
+            single = one_at_a_time(links[0], requests[:SINGLES_IN_A_TURN], size)
+            results[name].append((rate, cpu, single))
+    pairs = zip(results["pool"], results["memcached"], strict=True)
+    ratio = statistics.median(ours[0] / theirs[0] for ours, theirs in pairs)
+    return [map(statistics.median, zip(*results[name], strict=True)) for name in servers], ratio
 
 
-def measure(server_cpus, client_cpus):
-    port = free_port()
+def measure(server_cpus, client_cpus, rounds):
+    address = ("127.0.0.1", free_port())
     os.sched_setaffinity(0, server_cpus)
     with (
         running_memcached(256) as peer,
-        running_pool({"a": {"listen": f"127.0.0.1:{port}"}}, max_size="256MiB"),
+        running_pool({"a": {"listen": "{}:{}".format(*address)}}, max_size="256MiB") as pool,
     ):
         os.sched_setaffinity(0, client_cpus)
-        servers = {"memcached": peer, "pool": ("127.0.0.1", port)}
-        for client in map(client_of, servers.values()):
-            for key in KEYS:
-                client.set(key, VALUE)
-        for protocol in PROTOCOLS:
-            compare(servers, protocol)
+        peers = {"pool": (address, pool.process.pid), "memcached": peer}
+        for key_bytes, value_bytes in SHAPES:
+            keys = [b"%0*d" % (key_bytes, number) for number in range(KEYS)]
+            value = random.Random(0).randbytes(value_bytes)
+            for name, (ask, size) in operations(key_bytes, value).items():
+                servers = {
+                    server: ([connect(to) for _ in range(CONNECTIONS)], pid)
+                    for server, (to, pid) in peers.items()
+                }
+                for (link, *_), _ in servers.values():
+                    if name == "text set":
+                        one_at_a_time(link, map(ask, keys), size)
+                    link.sendall(ask(keys[-1]))
+                    assert (value in receive(link, size)) == name.endswith("get")
+                (ours, theirs), ratio = compare(servers, keys, (ask, size), rounds)
+                row = "{:9,.0f} {:9,.0f}  {:5.1f} {:5.1f}  {:6.1f} {:6.1f}"
+                cells = [cell for pair in zip(ours, theirs, strict=True) for cell in pair]
+                print(f"{name:10} {value_bytes:5}  {ratio:5.2f} {row.format(*cells)}", flush=True)
 
 
 def main():
     # Waking an idle CPU can cost more than a get, so both servers are also placed alike.
     cpus = sorted(os.sched_getaffinity(0))
-    placements = {
-        "on the client's CPU": (cpus[:1], cpus[:1]),
-        "on another CPU": (cpus[-1:], cpus[:1]),
-        "where the scheduler puts them": (cpus, cpus),
-    }
-    for name, placement in placements.items():
-        print(f"servers {name}")
-        measure(*placement)
+    placements = {"same": (cpus[:1], cpus[:1]), "other": (cpus[-1:], cpus[:1]), "any": (cpus, cpus)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cpu", choices=placements, nargs="+", default=placements)
+    parser.add_argument("--rounds", type=int, default=25)
+    options = parser.parse_args()
+    print("Each pair is the pool, then memcached. The ratio's target is 0.8.")
+    for name in options.cpu:
+        print(f"\nservers on {name} CPU, seen from the client")
+        print("request    value  ratio  pipelined a second   CPU us each  us, one at a time")
+        measure(*placements[name], options.rounds)
     print(f"load average {os.getloadavg()[0]:.1f} on {os.cpu_count()} CPUs")
 
 

@@ -33,7 +33,7 @@ def look_up(client, keys):
 
 def varying_memory(rng):
     with (
-        running_memcached(min(SPARE_MIB)) as peer,
+        running_memcached(min(SPARE_MIB)) as (peer, _),
         running_pool(
             {"a": {}}, emulated_host.PROGRAM, max_size="1GiB", reserve=f"{RESERVE_MIB}MiB"
         ) as pool,

@@ -15,7 +15,7 @@ CACHES_MIB = (32, 64, 96)
 
 def main() -> None:
     """Print a row for each size of cache."""
-    with boot_host() as host, running_agent(host, disk_sampling=SAMPLING) as agent:
+    with boot_host(thp=False) as host, running_agent(host, disk_sampling=SAMPLING) as agent:
         guest = Thrasher(host, NAME, MEMORY_MIB, [Disk()])
         agent.wait_for_disks(NAME)
         with agent.recording(NAME) as path:

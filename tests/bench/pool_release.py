@@ -39,7 +39,7 @@ def bare_munmap():
 
 def filled_store():
     store, value = Store(RELEASED + KEPT), bytes(5000)
-    store.divide({"a": 200, "b": 300, "c": 600})
+    store.set_weights({"a": 200, "b": 300, "c": 600})
     spaces = list(store.spaces.values())
     for number in range((RELEASED + KEPT) // 5200):
         spaces[number % 3].put(b"%0100d" % number, value)
@@ -57,7 +57,7 @@ def fast_release():
             pass
 
     careful = timed(shrink_carefully)
-    store.divide({})
+    store.set_weights({})
     return fast, careful
 
 

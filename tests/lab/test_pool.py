@@ -46,7 +46,7 @@ def configure(lab, verb, cid=CID):
 def lab():
     """A small host of its own, which the pool fills quickly."""
     apt.install(["socat"])
-    with boot_host(896) as host:
+    with boot_host(896, thp=False) as host:
         host.run(f"cp {CHECKOUT_INSIDE}/deploy/{UNIT}.service /etc/systemd/system")
         host.run("modprobe vhost_vsock")
         modules = ["vmw_vsock_virtio_transport"]

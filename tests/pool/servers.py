@@ -48,6 +48,15 @@ def connect(address):
     return link
 
 
+def exchange(address, data):
+    """Send everything, and return all that comes back before the server hangs up."""
+    with connect(address) as link, link.makefile("rb") as replies:
+        # Even an empty send fails if the server has already hung up.
+        if data:
+            link.sendall(data)
+        return replies.read()
+
+
 def client_of(address):
     return Client(address, default_noreply=False, no_delay=isinstance(address, tuple), timeout=60)
 
@@ -68,12 +77,12 @@ def serving(command, address, log=None):
 
 @contextmanager
 def running_memcached(memory_mib):
-    """Yield the address of Debian's memcached."""
+    """Yield the address and the process ID of Debian's memcached, with one worker thread."""
     apt.install(["memcached"])
     address = ("127.0.0.1", free_port())
     command = ["memcached", "-u", "nobody", "-l", address[0], "-p", address[1], "-m", memory_mib]
-    with serving(command, address):
-        yield address
+    with serving([*command, "-t", 1], address) as process:
+        yield address, process.pid
 
 
 class Pool:

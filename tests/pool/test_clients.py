@@ -4,12 +4,27 @@ import random
 import subprocess
 
 import pytest
+from meta_memcache import (
+    CacheClient,
+    LeasePolicy,
+    ServerAddress,
+    StalePolicy,
+    connection_pool_factory_builder,
+)
 from pymemcache.client.hash import HashClient
 from pymemcache.exceptions import MemcacheServerError
 
-from kvm_mrc.pool.memcached.wire import HEADER, MOST_VALUE_BYTES, Opcode, request
+from kvm_mrc.pool.memcached.wire import MOST_VALUE_BYTES, Opcode, request
 from lab import apt
-from pool.servers import MIB, connect, free_port, running_memcached, running_pool, wait_until
+from pool.servers import (
+    MIB,
+    connect,
+    exchange,
+    free_port,
+    running_memcached,
+    running_pool,
+    wait_until,
+)
 
 PORT = free_port()
 
@@ -26,15 +41,6 @@ def pool():
     }
     with running_pool(tenants) as running:
         yield running
-
-
-def exchange(address, data):
-    """Send everything, and return all that comes back before the server hangs up."""
-    with connect(address) as link, link.makefile("rb") as replies:
-        # Even an empty send fails if the server has already hung up.
-        if data:
-            link.sendall(data)
-        return replies.read()
 
 
 @pytest.mark.parametrize("protocol", ["-a", "-b"])
@@ -65,55 +71,34 @@ def test_pymemcache_works(pool):
     assert client.get("k" * 250) is None
 
 
+def test_meta_memcache_works_with_its_defaults(pool):
+    servers = [ServerAddress("127.0.0.1", PORT)]
+    client = CacheClient.cache_client_from_servers(servers, connection_pool_factory_builder())
+    values = {"text": "\r\nflush_all\r\n", "with space": {"a": 1}, "large": bytes(500_000)}
+    assert all(client.set(key, value, ttl=60) for key, value in values.items())
+    assert {key.key: value for key, value in client.multi_get(values).items()} == values
+    _, token = client.get_cas("text")
+    assert [client.set("text", n, ttl=60, cas_token=token) for n in (1, 2)] == [True, False]
+    assert client.delta_initialize_and_get("count", 2, initial_value=40, initial_ttl=60) == 40
+    assert client.delta_and_get("count", 2) == 42
+    assert client.get_or_lease("leased", LeasePolicy()) is None
+    assert client.set("leased", "filled", ttl=60)
+    assert client.get_or_lease("leased", LeasePolicy()) == "filled"
+    # The first reader of a stale item is told to refill it, and the others go on using it.
+    assert client.delete("leased", stale_policy=StalePolicy(mark_stale_on_deletion_ttl=60))
+    assert [client.get("leased") for _ in range(2)] == [None, "filled"]
+    assert client.touch("text", 5)
+    assert client.delete("text")
+    assert client.get("text") is None
+
+
 def test_a_client_spreads_keys_over_the_pool_and_a_memcached(pool):
-    with running_memcached(16) as peer:
+    with running_memcached(16) as (peer, _):
         client = HashClient([("127.0.0.1", PORT), peer], default_noreply=False)
         values = {f"spread-{number}": b"%d" % number for number in range(100)}
         assert client.set_many(values) == []
         assert client.get_many(values) == values
         assert 20 < len(pool.client("tcp").get_many(values)) < 80
-
-
-def random_commands(rng, count):
-    """Yield well-formed commands whose replies depend on neither time nor cas tokens."""
-    for _ in range(count):
-        key, value = rng.choice([b"p", b"q", b"r"]), rng.choice([b"7", b"100", b"x y", b""])
-        store = rng.choice(["set", "add", "replace", "append", "prepend"])
-        extras = b"" if store.endswith("pend") else rng.randbytes(4) + bytes(4)
-        count_extras = (3).to_bytes(8) + (9).to_bytes(8) + rng.choice([bytes(4), b"\xff" * 4])
-        quiet = rng.choice(["", "Q"])
-        yield rng.choice(
-            [
-                (
-                    b"%b %b %d 0 %d\r\n%b\r\n"
-                    % (store.encode(), key, len(extras), len(value), value),
-                    request(Opcode[store.upper() + quiet], key, extras, value),
-                ),
-                (b"get %b q\r\n" % key, request(Opcode[rng.choice(["GET", "GETK"]) + quiet], key)),
-                (b"gat 0 %b\r\n" % key, request(Opcode["GAT" + quiet], key, bytes(4))),
-                (b"touch %b 0\r\n" % key, request(Opcode.TOUCH, key, bytes(4))),
-                (b"incr %b 3\r\n" % key, request(Opcode["INCREMENT" + quiet], key, count_extras)),
-                (b"delete %b\r\n" % key, request(Opcode["DELETE" + quiet], key)),
-            ]
-        )
-
-
-def packets(data):
-    """Yield what binary replies must agree on: not cas tokens, or the wording of errors."""
-    while data:
-        _, opcode, key_size, extras_size, _, status, size, _, _ = HEADER.unpack_from(data)
-        body, data = data[HEADER.size :][:size], data[HEADER.size + size :]
-        yield opcode, status, key_size, extras_size, b"" if status else body
-
-
-def test_replies_match_those_of_memcached(pool):
-    lines, requests = zip(*random_commands(random.Random(2), 600), strict=True)
-    text = b"".join([b"delete p\r\ndelete q\r\ndelete r\r\n", *lines, b"quit\r\n"])
-    binary = b"".join([*requests, request(Opcode.QUIT)])
-    with running_memcached(16) as peer:
-        assert exchange(pool.socket("b"), text) == exchange(peer, text)
-        ours, theirs = (list(packets(exchange(to, binary))) for to in (pool.socket("b"), peer))
-    assert ours == theirs
 
 
 def test_a_tenant_can_neither_read_nor_flush_another(pool):
@@ -143,6 +128,18 @@ def test_the_connection_limit_binds_only_its_tenant(pool):
     first.close()
     wait_until(lambda: pool.tenant("few")["connections"] == 1)
     assert pool.client("few").version()
+
+
+def test_idle_connections_keep_no_large_buffers(pool):
+    clients, value = [pool.client("a") for _ in range(100)], bytes(MOST_VALUE_BYTES)
+    clients[0].set("large", value)
+    before = pool.resident_bytes()
+    for client in clients:
+        client.set("large", value)
+        assert client.get("large") == value
+    assert pool.resident_bytes() - before < 16 * MIB
+    for client in clients:
+        client.close()
 
 
 def test_a_client_that_never_reads_is_not_answered_without_end(pool):

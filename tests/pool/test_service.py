@@ -10,10 +10,12 @@ from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import psutil
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from kvm_mrc.export.board import Board
 from kvm_mrc.export.routes import serve_status
+from kvm_mrc.pool.vsock_owners import VsockOwners
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import Curve, Snapshot, State, VmReport
 from lab import apt
@@ -21,6 +23,12 @@ from pool import emulated_host
 from pool.servers import KVM_MRC, MIB, connect, fill, running_pool, wait_until
 
 DOCS = (Path(__file__).parents[2] / "docs/pool.md").read_text()
+
+
+@pytest.fixture(scope="module")
+def reloaded():
+    with running_pool({}) as pool:
+        yield pool
 
 
 def cli(*arguments):
@@ -101,6 +109,40 @@ def test_a_reload_changes_tenants_and_a_bad_one_changes_nothing():
         assert pool.reload({"stays": {}, "goes": {}}) == "reloaded"
         assert pool.client("goes").get("key") is None
         assert stays.get("key") == b"kept"
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "reader", "inherits"),
+    [
+        ({"web": {}}, {"other": {"group": "web"}}, "other", False),
+        ({"web": {"group": "g"}}, {"g": {}}, "g", False),
+        ({"web": {"group": "g"}}, {"other": {"group": "g"}}, "other", False),
+        ({"web": {}}, {"web": {"user": 12345}}, "web", False),
+        ({"web": {"group": "g"}}, {"web": {}}, "web", False),
+        ({"web": {"group": "g"}}, {"web": {"group": "g"}, "other": {"group": "g"}}, "other", True),
+    ],
+)
+def test_keys_outlast_a_reload_only_with_a_tenant_that_is_unchanged(
+    reloaded, before, after, reader, inherits
+):
+    assert reloaded.reload(before) == "reloaded"
+    reloaded.client("web").set("key", b"secret")
+    assert reloaded.reload(after) == "reloaded"
+    assert reloaded.client(reader).get("key") == (b"secret" if inherits else None)
+
+
+def test_a_vm_that_comes_back_to_its_vsock_address_is_noticed():
+    def qemu(device):
+        arguments = ["qemu-system-x86_64", "-c", "import sys; sys.stdin.read()", "-device", device]
+        return subprocess.Popen(arguments, executable=sys.executable, stdin=subprocess.PIPE)
+
+    cid, owners = 10_000_000 + os.getpid(), VsockOwners()
+    with qemu(f'{{"driver":"vhost-vsock-pci","guest-cid":{cid}}}'):
+        with qemu(f"vhost-vsock-pci,guest-cid={cid}"):
+            assert not owners.changed(cid)
+            assert len(wait_until(lambda: owners._owners[cid])) == 2
+        assert not owners.changed(cid)
+    assert [owners.changed(cid), owners.changed(cid)] == [True, False]
 
 
 def test_status_and_metrics_keep_names_as_text():

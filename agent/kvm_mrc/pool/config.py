@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from kvm_mrc.base.config_file import read_toml
+from kvm_mrc.base.config_file import dotted_name, read_toml
 from kvm_mrc.errors import UserError
 from kvm_mrc.pool.settings import PoolSettings, Tenant, check_name
 
@@ -19,6 +19,12 @@ def read_pool_config(path: Path) -> PoolSettings:
     tables = entries.pop("tenants", {})
     if not isinstance(tables, dict) or not all(isinstance(t, dict) for t in tables.values()):
         raise UserError(f"{path}: bad 'tenants'", "give each tenant a [tenants.NAME] table")
+    for name, table in tables.items():
+        if whole := dotted_name(name, table):
+            raise UserError(
+                f"{path}: the dots in '{whole}' make nested tables",
+                f'add quotes: [tenants."{whole}"]',
+            )
     tenants = tuple(_tenant(f"{path}, tenant '{name}'", name, tables[name]) for name in tables)
     settings = PoolSettings(tenants, **_checked(str(path), PoolSettings, entries))
     _check_apart(path, settings)

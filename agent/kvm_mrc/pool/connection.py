@@ -2,17 +2,19 @@
 
 import logging
 import socket
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from time import monotonic
 
-from kvm_mrc.pool.memcached.inbox import Inbox
-from kvm_mrc.pool.memcached.session import converse
-from kvm_mrc.pool.poller import Poller
-from kvm_mrc.pool.store.space import Space
+from kvm_mrc.pool.memcached.cache import Cache
+from kvm_mrc.pool.memcached.session import Session
+from kvm_mrc.pool.memcached.wire import HangUpError
+from kvm_mrc.pool.scheduler import RunQueue
 
-_RECEIVE_BYTES = 64 << 10
-_TURN_BYTES = 256 << 10
-_TURN_SECONDS = 0.002
+# malloc maps anything from 128 KiB afresh, at the cost of a fault for each page.
+_RECEIVE_BYTES = 120 << 10
+# A turn may span several slices. Its replies go out together at its end.
+_TURN_BYTES = 96 << 10
+_TURN_SLICES = 16
 
 log = logging.getLogger(__name__)
 
@@ -23,65 +25,78 @@ class Connection:
     def __init__(
         self,
         link: socket.socket,
-        space: Space,
-        poller: Poller,
+        cache: Cache,
+        queue: RunQueue,
         on_close: Callable[["Connection"], None],
     ) -> None:
-        self._link, self._space, self._poller, self._on_close = link, space, poller, on_close
-        self._inbox = Inbox()
-        self._steps = converse(space, self._inbox)
+        self._link, self._cache, self._queue, self._on_close = link, cache, queue, on_close
+        self._session = Session(cache)
+        self._replies: Iterator[bytes] | None = None
+        self._gathered: list[bytes] = []
+        self._gathered_bytes = self._slices = 0
         self._unsent: bytes | memoryview = b""
-        self._needs_input = True
         self._writing = self._ended = False
-        poller.add(link, self._take_turn)
+        queue.add(link, self._take_turn)
+        cache.counts.update(("curr_connections", "total_connections"))
 
     def close(self) -> None:
         """Hang up."""
-        self._poller.close(self._link)
+        self._queue.remove(self._link)
+        self._link.close()
+        self._cache.counts["curr_connections"] -= 1
         self._on_close(self)
 
-    def _take_turn(self) -> None:
+    def _take_turn(self, deadline: float) -> bool:
         try:
-            self._exchange()
+            if not self._unsent and self._answer(deadline):
+                return True
+            if unsent := self._unsent:
+                sent = self._link.send(unsent)
+                self._cache.bytes_written += sent
+                self._unsent = memoryview(unsent)[sent:] if sent < len(unsent) else b""
         except BlockingIOError:
             pass
         except OSError:
-            return self.close()
+            self._ended, self._unsent = True, b""
         except Exception:
             # After a bug the items cannot be trusted, but other tenants need not suffer.
             log.exception("a request failed, so its tenant's items are dropped")
-            self._space.flush()
-            return self.close()
+            self._cache.space.flush()
+            self._ended, self._unsent = True, b""
         if self._ended and not self._unsent:
-            return self.close()
+            self.close()
         # Waiting to write also brings back a client whose turn ran out.
-        if (writing := bool(self._unsent) or not self._needs_input) != self._writing:
+        elif (writing := bool(self._unsent or self._replies)) != self._writing:
             self._writing = writing
-            self._poller.watch(self._link, writing=writing)
-        return None
+            self._queue.watch(self._link, writing=writing)
+        return False
 
-    def _exchange(self) -> None:
-        if not self._unsent:
-            if self._needs_input:
-                if not (data := self._link.recv(_RECEIVE_BYTES)):
-                    self._ended = True
-                    return
-                self._inbox.data += data
-            self._unsent = self._answer()
-        if self._unsent:
-            sent = self._link.send(self._unsent)
-            self._unsent = memoryview(self._unsent)[sent:] if sent < len(self._unsent) else b""
-
-    def _answer(self) -> bytes:
-        parts, size, deadline = [], 0, time.monotonic() + _TURN_SECONDS
-        for part in self._steps:
-            self._needs_input = part is None
-            if part is None:
-                break
-            parts.append(part)
-            size += len(part)
-            if size >= _TURN_BYTES or time.monotonic() > deadline:
-                break
-        else:
-            self._ended = True
-        return b"".join(parts)
+    def _answer(self, deadline: float) -> bool:
+        """Gather replies. Return True if the slice ended before the turn did."""
+        if self._replies is None:
+            if not (chunk := self._link.recv(_RECEIVE_BYTES)):
+                self._ended = True
+                return False
+            self._cache.bytes_read += len(chunk)
+            self._replies = self._session.feed(chunk)
+        gathered, size = self._gathered, self._gathered_bytes
+        try:
+            for reply in self._replies:
+                gathered.append(reply)
+                size += len(reply)
+                if size >= _TURN_BYTES or monotonic() >= deadline:
+                    self._slices += 1
+                    if size < _TURN_BYTES and self._slices < _TURN_SLICES:
+                        self._gathered_bytes = size
+                        return True
+                    self._cache.counts["conn_yields"] += 1
+                    break
+            else:
+                self._replies = None
+        except HangUpError as last:
+            gathered.append(last.reply)
+            self._replies, self._ended = None, True
+        self._unsent = b"".join(gathered)
+        gathered.clear()
+        self._gathered_bytes = self._slices = 0
+        return False

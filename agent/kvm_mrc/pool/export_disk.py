@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from kvm_mrc.errors import UserError
-from kvm_mrc.pool.doors import Door
+from kvm_mrc.pool.listeners import Endpoint
 
 _PLUGIN = Path(__file__).with_name("disk") / "plugin.py"
 
@@ -20,13 +20,17 @@ def export_disk(image: Path, export: Path, pool: Path, *, read_only: bool) -> No
     nbdkit = _find_nbdkit()
     descriptor = _open_alone(image, read_only)
     # nbdkit neither replaces the socket of a run that was killed, nor says why it cannot bind.
-    door = Door(socket.AF_UNIX, str(export.absolute()))
-    with door.binding(), socket.socket(socket.AF_UNIX) as trial:
-        trial.bind(door.address)
-    door.remove()
+    endpoint = Endpoint(socket.AF_UNIX, str(export.absolute()))
+    with endpoint.binding(), socket.socket(socket.AF_UNIX) as trial:
+        trial.bind(endpoint.address)
+    endpoint.remove()
     os.set_inheritable(descriptor, True)
-    options = ["--foreground", "--unix", door.address, *(["--readonly"] if read_only else [])]
-    parameters = [f"descriptor={descriptor}", f"pool={pool.absolute()}", f"export={door.address}"]
+    options = ["--foreground", "--unix", endpoint.address, *(["--readonly"] if read_only else [])]
+    parameters = [
+        f"descriptor={descriptor}",
+        f"pool={pool.absolute()}",
+        f"export={endpoint.address}",
+    ]
     os.execv(nbdkit, [nbdkit, *options, "python", str(_PLUGIN), *parameters])
 
 

@@ -25,6 +25,7 @@ _TENANT_HELP = {
     "size_bytes": "The memory that the tenant holds.",
     "items": "Items held.",
     "connections": "Clients connected.",
+    "cpu_seconds_total": "The CPU time spent on its clients.",
     "hits_total": "Gets that found their item.",
     "misses_total": "Gets that did not find their item.",
     "puts_total": "Items stored.",

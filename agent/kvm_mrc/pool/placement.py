@@ -4,6 +4,7 @@ Demand placement keeps what the guest reads, and so mostly holds what the guest 
 placement keeps what the guest drops, and gives a block up when the guest takes it back.
 """
 
+import itertools
 import mmap
 from typing import NamedTuple
 
@@ -56,10 +57,12 @@ class _BlockCache:
     def __init__(self, capacity_blocks: int) -> None:
         pages = capacity_blocks // _BLOCKS_PER_PAGE // _LEAST_SEGMENTS
         segment_bytes = min(max(pages, 1), _MOST_PAGES_PER_SEGMENT) * mmap.PAGESIZE
-        self._store = Store(capacity_blocks * _SLOT_BYTES, segment_bytes, clock=lambda: 0.0)
+        self._store = Store(
+            capacity_blocks * _SLOT_BYTES, segment_bytes, itertools.count().__next__
+        )
         # The arena alone sets the limit, so that the index takes no block's place.
         self._store.capacity = 1 << 62
-        self._store.divide({"disk": 1})
+        self._store.set_weights({"disk": 1})
         self.space = self._store.spaces["disk"]
 
     def put(self, key: bytes) -> None:

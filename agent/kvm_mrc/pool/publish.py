@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from socketserver import BaseRequestHandler
 
 from kvm_mrc.base.http import BoundedServer, metrics_handler, rendering, running
-from kvm_mrc.pool.doors import Door
+from kvm_mrc.pool.listeners import Endpoint
 from kvm_mrc.pool.metrics import render_metrics
 from kvm_mrc.pool.report import PoolReport
 from kvm_mrc.pool.settings import PoolSettings
@@ -25,20 +25,20 @@ def publishing(settings: PoolSettings, report: Callable[[], PoolReport]) -> Iter
             self.request.sendall(body)
 
     with (
-        _serving(Door(socket.AF_UNIX, settings.status_socket), StatusHandler),
-        _serving(Door.tcp(settings.metrics), metrics_handler(lambda: render_metrics(report()))),
+        _serving(Endpoint(socket.AF_UNIX, settings.status_socket), StatusHandler),
+        _serving(Endpoint.tcp(settings.metrics), metrics_handler(lambda: render_metrics(report()))),
     ):
         yield
 
 
 @contextmanager
-def _serving(door: Door, handler: type[BaseRequestHandler]) -> Iterator[None]:
-    with door.binding():
-        server = BoundedServer(door.family, door.address, handler)
-        if not door.is_tcp:
-            os.chmod(door.address, 0o666)
+def _serving(endpoint: Endpoint, handler: type[BaseRequestHandler]) -> Iterator[None]:
+    with endpoint.binding():
+        server = BoundedServer(endpoint.family, endpoint.address, handler)
+        if not endpoint.is_tcp:
+            os.chmod(endpoint.address, 0o666)
     try:
         with running(server):
             yield
     finally:
-        door.remove()
+        endpoint.remove()

@@ -16,6 +16,7 @@ class TenantReport:
     size_bytes: int
     items: int
     connections: int
+    cpu_seconds_total: float
     hits_total: int
     misses_total: int
     puts_total: int

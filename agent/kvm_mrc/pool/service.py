@@ -12,9 +12,9 @@ from typing import Any
 from kvm_mrc.base.notify import notify
 from kvm_mrc.errors import UserError
 from kvm_mrc.pool.host_memory import HostMemory, read_host_memory
-from kvm_mrc.pool.poller import Poller
 from kvm_mrc.pool.publish import publishing
 from kvm_mrc.pool.report import PoolReport, TenantReport
+from kvm_mrc.pool.scheduler import Scheduler
 from kvm_mrc.pool.server import Server
 from kvm_mrc.pool.settings import HOST_BYTES, PoolSettings, Tenant
 from kvm_mrc.pool.sizing import Sizer, safe_seconds
@@ -46,8 +46,8 @@ class Pool:
         except OSError as error:
             cause = f"cannot reserve address space as large as the host's memory ({error.strerror})"
             raise UserError(cause, "lift 'ulimit -v', or set vm.overcommit_memory to 0") from None
-        self._poller, self._sizer, self._read_host = Poller(), Sizer(), read_host
-        self._server = Server(self._store, self._poller)
+        self._scheduler, self._sizer, self._read_host = Scheduler(), Sizer(), read_host
+        self._server = Server(self._store, self._scheduler)
         self.configure(settings)
         self._demand = VmDemand(lambda: fetch_status(Path(self.settings.agent_socket)))
         self._fast_releases, self._fast_release_seconds = 0, 0.0
@@ -66,19 +66,17 @@ class Pool:
         self._server.close()
 
     def serve_once(self) -> None:
-        """Give each client that is ready a turn, and follow the host's memory in between."""
-        for take_turn in self._poller.ready(max(self._wake_at - time.monotonic(), 0)):
-            if time.monotonic() >= self._next_tick:
-                self._tick()
-            take_turn()
-            # The turn may have filled an empty pool.
-            self._wake_at = self._next_tick
-        if time.monotonic() >= self._wake_at:
+        """Give a tenant a slice of time, or follow the host's memory if that is due."""
+        if (rest := self._wake_at - time.monotonic()) <= 0:
             self._tick()
+        elif self._scheduler.run_slice(rest):
+            # The slice may have filled an empty pool.
+            self._wake_at = self._next_tick
 
     def report(self) -> PoolReport:
         """Return the figures of this moment."""
-        store, settings, spaces = self._store, self.settings, self._store.spaces
+        store, settings, caches = self._store, self.settings, self._server.caches
+        spaces = {name: cache.space for name, cache in caches.items()}
         members: dict[str, list[Tenant]] = defaultdict(list)
         for tenant in settings.tenants:
             members[tenant.space].append(tenant)
@@ -89,15 +87,16 @@ class Pool:
                 members=tuple(tenant.name for tenant in members[name]),
                 weight=space.weight,
                 share_bytes=store.capacity * space.weight // total_weight,
-                size_bytes=space.shelf.size_bytes,
-                items=space.shelf.items,
-                connections=sum(map(self._server.connections, members[name])),
+                size_bytes=space.heap.size_bytes,
+                items=space.heap.items,
+                connections=caches[name].counts["curr_connections"],
+                cpu_seconds_total=caches[name].cpu_seconds,
                 hits_total=space.hits,
                 misses_total=space.misses,
                 puts_total=space.puts,
-                expired_total=space.shelf.expired,
-                evicted_total=space.shelf.evicted,
-                released_total=space.shelf.released,
+                expired_total=space.heap.expired,
+                evicted_total=space.heap.evicted,
+                released_total=space.heap.released,
             )
             for name, space in spaces.items()
         )
@@ -122,7 +121,7 @@ class Pool:
             store.shrink_fast()
             self._fast_releases += 1
             self._fast_release_seconds += time.monotonic() - now
-        store.tidy()
+        store.reclaim()
         while time.monotonic() < now + _SHRINK_SECONDS and store.shrink_step():
             pass
         self._next_tick = max(now + _TICK_SECONDS, time.monotonic() + _SHRINK_SECONDS)

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from kvm_mrc.base.address import AGENT_SOCKET, split_address
-from kvm_mrc.base.units import amount_bytes
+from kvm_mrc.base.units import amount_bytes, is_share
 
 DEFAULT_CONFIG = Path("/etc/kvm-mrc/pool.toml")
 DEFAULT_SOCKET = Path("/run/kvm-mrc-pool/status.sock")
+DEFAULT_WEIGHT = 100
 
 HOST_BYTES = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
@@ -22,7 +23,7 @@ _MOST_SOCKET_PATH_BYTES = 107
 
 
 def _size(value: Any) -> int:
-    if (size := amount_bytes(str(value), HOST_BYTES)) > HOST_BYTES and "%" in value:
+    if (size := amount_bytes(value, HOST_BYTES)) > HOST_BYTES and is_share(value):
         raise ValueError("must be at most 100%")
     return size
 
@@ -87,7 +88,7 @@ class Tenant:
     socket: str | None = _key(None, _socket_path)
     user: int | None = _key(None, _user_id)
     listen: str | None = _key(None, _address)
-    weight: int = _key(100, partial(_whole, 1, 10_000))
+    weight: int = _key(DEFAULT_WEIGHT, partial(_whole, 1, 10_000))
     group: str | None = _key(None, check_name)
     connections: int = _key(128, partial(_whole, 1, 10_000))
 

@@ -9,10 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from kvm_mrc.base.qemu_command_line import derived_uuid, describe
 from kvm_mrc.errors import UserError
+from kvm_mrc.pool.qemu_processes import qemu_processes
 
 _PERIOD_SECONDS = 5
 _RESIDENT = re.compile(rb"^(?:VmRSS|HugetlbPages):\s*(\d+) kB", re.MULTILINE)
@@ -42,18 +41,16 @@ def _may_use(vm: dict[str, Any]) -> int:
 
 
 def resident_bytes() -> dict[str, int]:
-    """Return each QEMU's resident memory by uuid. This needs no privilege."""
+    """Return each QEMU's resident memory by uuid."""
     sizes: dict[str, int] = {}
-    for pid in psutil.pids():
-        with suppress(OSError, psutil.Error):
-            program, *arguments = psutil.Process(pid).cmdline() or [""]
-            if Path(program).name.startswith(("qemu", "kvm")):
-                found = describe(arguments)
-                uuid = found.uuid or derived_uuid(found.name or f"qemu-{pid}")
-                status = Path(f"/proc/{pid}/status").read_bytes()
-                size = sum(map(int, _RESIDENT.findall(status))) << 10
-                # A process that poses as a VM can then only make the pool smaller.
-                sizes[uuid] = min(size, sizes.get(uuid, size))
+    for process, arguments in qemu_processes():
+        with suppress(OSError):
+            found = describe(arguments)
+            uuid = found.uuid or derived_uuid(found.name or f"qemu-{process.pid}")
+            status = Path(f"/proc/{process.pid}/status").read_bytes()
+            size = sum(map(int, _RESIDENT.findall(status))) << 10
+            # A process that poses as a VM can then only make the pool smaller.
+            sizes[uuid] = min(size, sizes.get(uuid, size))
     return sizes
 
 

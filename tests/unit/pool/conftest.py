@@ -1,5 +1,7 @@
 """A small real store with a clock that the test sets."""
 
+import itertools
+
 import pytest
 
 from kvm_mrc.pool.store.store import Store
@@ -9,12 +11,16 @@ class SmallStore:
     """A store of 64 segments, with a space for each weight."""
 
     def __init__(self, segment_bytes=1 << 16, **weights):
-        self.now = 0.0
+        self.now, self._readings = 0.0, itertools.count()
         self.segment_bytes = segment_bytes
-        self.store = Store(128 * segment_bytes, segment_bytes, lambda: self.now)
+        self.store = Store(128 * segment_bytes, segment_bytes, self._clock)
         self.store.capacity = 64 * segment_bytes
-        self.store.divide(weights or {"a": 1})
+        self.store.set_weights(weights or {"a": 1})
         self.spaces = self.store.spaces
+
+    def _clock(self):
+        # Like a real clock, it never gives two requests the same time.
+        return self.now + next(self._readings) * 1e-9
 
     def fill(self, name, segments, prefix=b"", value_bytes=1000, **options):
         """Put about so many segments' worth, and return the keys."""

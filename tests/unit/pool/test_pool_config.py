@@ -11,7 +11,7 @@ import pytest
 
 from kvm_mrc.errors import UserError
 from kvm_mrc.pool.config import read_pool_config
-from kvm_mrc.pool.doors import doors_of, identify
+from kvm_mrc.pool.listeners import endpoints_of, identify
 from kvm_mrc.pool.settings import HOST_BYTES, PoolSettings, Tenant
 
 SHIPPED = Path(__file__).parents[3] / "deploy/pool.toml"
@@ -28,7 +28,7 @@ def read(tmp_path):
 
 def test_the_shipped_file_has_no_tenant_and_its_examples_work(read):
     assert read_pool_config(SHIPPED) == PoolSettings()
-    assert doors_of(PoolSettings()) == {}
+    assert endpoints_of(PoolSettings()) == {}
     text = re.sub(r"^#(?! )", "", SHIPPED.read_text(), flags=re.M).replace("libvirt-qemu", "root")
     settings = read(text)
     assert settings == PoolSettings(settings.tenants, reserve=round(HOST_BYTES / 10))
@@ -42,6 +42,14 @@ def test_a_file_from_windows_reads_like_a_clean_one(read, encoding):
 
 
 @pytest.mark.parametrize(
+    ("typed", "size"),
+    [('"2G"', 2 << 30), ('"2 gib"', 2 << 30), ('"2GB"', 2 * 10**9), ("2147483648", 2 << 30)],
+)
+def test_sizes_take_the_spellings_of_every_other_file(read, typed, size):
+    assert read(f"reserve = {typed}\nmax_size = {typed}") == PoolSettings((), size, size)
+
+
+@pytest.mark.parametrize(
     ("text", "message"),
     [
         ("version = 2", "version 2 is unknown"),
@@ -52,6 +60,8 @@ def test_a_file_from_windows_reads_like_a_clean_one(read, encoding):
         ('metrics = ":9878"', "must have an IP address"),
         ("[tenant.a]", "did you mean 'tenants'"),
         ("tenants = [1]", r"a \[tenants.NAME\] table"),
+        ("[tenants.web.example.com]\ncid = 3", r'add quotes: \[tenants."web.example.com"\]'),
+        ("max_size = 2GiB", 'add quotes: max_size = "2GiB"'),
         ("[tenants.a]", "no way to connect"),
         ("[tenants.a]\ncid = 2", "tenant 'a': bad 'cid'"),
         ("[tenants.a]\ncid = 3\nweight = true", "bad 'weight'"),
@@ -72,7 +82,7 @@ def test_a_mistake_is_named(read, text, message):
 
 def test_a_guest_is_known_by_its_vsock_address():
     a, b = Tenant("a", cid=3), Tenant("b", cid=4)
-    (tenants,) = doors_of(PoolSettings((a, b))).values()
+    (tenants,) = endpoints_of(PoolSettings((a, b))).values()
     link = SimpleNamespace(family=socket.AF_VSOCK)
     assert [identify(tenants, link, (cid, 1024)) for cid in (3, 4, 5, 1)] == [a, b, None, None]
 

@@ -1,37 +1,44 @@
 """The parsers, on input that no client would send."""
 
 import random
+import secrets
 import time
+import tracemalloc
 
 import pytest
 
-from kvm_mrc.pool.memcached.inbox import Inbox
-from kvm_mrc.pool.memcached.session import converse
-from kvm_mrc.pool.memcached.text import MOST_LINE_BYTES
-from kvm_mrc.pool.memcached.wire import HEADER, MOST_VALUE_BYTES, REQUEST, Opcode, Status, request
+from kvm_mrc.pool.memcached.cache import Cache
+from kvm_mrc.pool.memcached.session import Session
+from kvm_mrc.pool.memcached.wire import (
+    HEADER,
+    MOST_VALUE_BYTES,
+    REQUEST,
+    HangUpError,
+    Opcode,
+    Status,
+    request,
+)
 
 SEGMENT_BYTES = 2 << 20
-COMMANDS = b"""get gets gat gats set add replace append prepend cas delete incr decr touch
-    flush_all stats version verbosity mg""".split()
+STORES = b"set add replace append prepend cas ms".split()
+COMMANDS = b"""get gets gat gats delete incr decr touch flush_all version verbosity
+    mg mg md ma mn me""".split()
 WORDS = [
     *b"k j 0 0 0 1 1 2 -1 -0 +1 1_0 1e3 noreply 2592001 4294967295 4294967296".split(),
+    *b"v q k t l b I x u N9 T-1 R5 C1 E7 MA MD ME J3 D2 F1 O1 aw==".split(),
     *(b"", b"\0", b"\xff", b"\r", b"%d" % (2**64 - 1), b"%d" % 2**64, b"9" * 300),
 ]
 
 
 def talk(space, chunks):
     """Return all the replies, and whether the server hung up."""
-    inbox, replies = Inbox(), []
-    steps = converse(space, inbox)
-    for chunk in chunks:
-        inbox.data += chunk
-        for step in steps:
-            if step is None:
-                break
-            replies.append(step)
-        else:
-            return b"".join(replies), True
-        assert len(inbox.data) <= MOST_LINE_BYTES
+    session, replies = Session(Cache(space, lambda: 0)), []
+    try:
+        for chunk in chunks:
+            for reply in session.feed(bytes(chunk)):
+                replies.append(reply)
+    except HangUpError as last:
+        return b"".join([*replies, last.reply]), True
     return b"".join(replies), False
 
 
@@ -41,8 +48,12 @@ def small(make_store):
 
 
 def text_noise(rng):
-    line = b" ".join([rng.choice(COMMANDS), *rng.choices(WORDS, k=rng.randrange(7))])
-    return rng.choice([line + b"\r\n", line + b"\n1\r\n", b"set k 0 0 1\r\n5\r\n"])
+    # A storage command of any form mostly ends the session, so those are rare.
+    command = rng.choice(STORES if rng.random() < 0.02 else COMMANDS)
+    key = rng.choice([b"k", rng.choice(WORDS)])
+    line = b" ".join([command, key, *rng.choices(WORDS, k=rng.randrange(6))])
+    meta_set = b"ms k 1 %b\r\n5\r\n" % b" ".join(rng.choices(WORDS[18:-7], k=2))
+    return rng.choice([line + b"\r\n", line + b"\n1\r\n", meta_set, b"set k 0 0 1\r\n5\r\n"])
 
 
 def binary_noise(rng):
@@ -57,7 +68,7 @@ def binary_noise(rng):
 @pytest.mark.parametrize("noise", [text_noise, binary_noise])
 def test_fuzzed_input_gets_the_same_replies_however_it_is_split(make_store, monkeypatch, noise):
     monkeypatch.setattr(time, "time", lambda: 2e9)
-    monkeypatch.setattr(time, "time_ns", lambda: 2 * 10**18)
+    monkeypatch.setattr(secrets, "randbits", lambda _: 1000)
     hits = 0
     for seed in range(300):
         rng = random.Random(seed)
@@ -69,29 +80,135 @@ def test_fuzzed_input_gets_the_same_replies_however_it_is_split(make_store, monk
         whole, split = make_store(a=1, bystander=1), make_store()
         whole.spaces["bystander"].put(b"k", b"untouched")
         assert talk(whole.spaces["a"], [data]) == talk(split.spaces["a"], pieces), seed
-        assert whole.spaces["bystander"].get(b"k").value == b"untouched"
+        assert whole.spaces["bystander"].peek(b"k").value == b"untouched"
         hits += whole.spaces["a"].hits
     assert hits > 50
 
 
+BLOCK = b"\r\nflush_all\r\n"
+
+
 @pytest.mark.parametrize(
-    "line", [b"set %b 0 0 11" % (b"k" * 251), b"set k -1 0 11", b"set k 0 x 11", b"cas k 0 0 11 x"]
+    "line",
+    [
+        b"set %b 0 0 13" % (b"k" * 251),
+        b"set k -1 0 13",
+        b"set k 0 x 13",
+        b"cas k 0 0 13 x",
+        b"ms %b 13" % (b"k" * 251),
+        b"ms k 13 !",
+        b"ms k 13 T1 T2",
+        b"ms k 13 Tx",
+        b"ms k 13 MZ",
+        b"ms not-base64 13 b",
+        b"ms k 13 O" + b"o" * 33,
+    ],
 )
-def test_a_refused_value_is_not_run_as_commands(small, line):
+@pytest.mark.parametrize("piece", [1, 1000])
+def test_a_refused_value_is_discarded_and_the_session_goes_on(small, line, piece):
+    space, data = small.spaces["a"], b"%b\r\n%b\r\nmg kept\r\n" % (line, BLOCK)
+    space.put(b"kept", b"1")
+    reply, hung_up = talk(space, [data[at : at + piece] for at in range(0, len(data), piece)])
+    assert reply.startswith(b"CLIENT_ERROR ")
+    assert (reply.splitlines()[1:], hung_up) == ([b"HD"], False)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        b"set two words 0 0 13",
+        b"set k 1 0 0 13",
+        b"set k 0 13",
+        b"set k 0 0 13 later",
+        b"set k 0 0 13x",
+        b"set k 0 0 -13",
+        b"set k 0 0 1",
+        b"set k x 0 1",
+        b"set k 0 0 %d" % 2**31,
+        b"set k 0 0 %d" % 2**70,
+        b"set k 0 0 13" + b" " * 3000,
+        b"ms k",
+        b"ms k S13",
+        b"ms two words 13",
+        b"ms k 0 13",
+        b"SET k 0 0 13",
+        b"lop insert k 0 13",
+    ],
+)
+def test_a_value_whose_length_is_in_doubt_ends_the_session(small, line):
     space = small.spaces["a"]
     space.put(b"kept", b"1")
-    reply, _ = talk(space, [line + b"\r\nflush_all\r\n\r\n"])
-    assert reply == b"CLIENT_ERROR bad command line format\r\n"
+    reply, hung_up = talk(space, [b"%b\r\n%b\r\n" % (line, BLOCK)])
+    assert (reply.count(b"ERROR"), reply.count(b"\n"), hung_up) == (1, 1, True)
     assert space.get(b"kept")
 
 
-def test_a_huge_value_is_skipped_as_it_comes(small):
-    body = [bytes(1 << 16)] * 256
-    reply, _ = talk(small.spaces["a"], [b"set k 0 0 %d\r\n" % 2**24, *body, b"\r\nget k\r\n"])
-    assert reply == b"SERVER_ERROR object too large for cache\r\nEND\r\n"
+def test_an_unknown_command_that_has_no_value_leaves_the_session_open(small):
+    asked = b"config get cluster\r\nslabs reassign 1 2\r\n\r\nmn\r\n"
+    assert talk(small.spaces["a"], [asked]) == (b"ERROR\r\n" * 3 + b"MN\r\n", False)
+
+
+@pytest.mark.parametrize("line", [b"set k 0 0 %d\r\n", b"ms k %d\r\n"])
+def test_a_huge_value_is_refused_at_once_and_discarded_as_it_comes(small, line):
+    space, too_large = small.spaces["a"], b"SERVER_ERROR object too large for cache\r\n"
+    assert talk(space, [line % (2**31 - 10)]) == (too_large, False)
+    space.put(b"k", b"out of date")
+    body = [b"version\r\n".rjust(1 << 16)] * 256
+    assert talk(space, [line % 2**24, *body, b"\r\nget k\r\n"]) == (too_large + b"END\r\n", False)
+
+
+def test_a_huge_packet_is_refused_at_once_and_discarded_as_it_comes(small):
     head = HEADER.pack(REQUEST, Opcode.SET, 1, 8, 0, 0, 9 + 2**24, 0, 0) + bytes(8) + b"k"
-    reply, hung_up = talk(small.spaces["a"], [head, *body])
-    assert (HEADER.unpack_from(reply)[5], hung_up) == (Status.TOO_LARGE, False)
+    refusal, hung_up = talk(small.spaces["a"], [head])
+    assert (HEADER.unpack_from(refusal)[5], hung_up) == (Status.TOO_LARGE, False)
+    reply, _ = talk(small.spaces["a"], [head, *[bytes(1 << 16)] * 256, request(Opcode.NOOP)])
+    assert HEADER.unpack(reply.removeprefix(refusal))[1] == Opcode.NOOP
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda value: b"set k 0 0 %d\r\n%b\r\nget k\r\n" % (len(value), value),
+        lambda value: b"ms k %d\r\n%b\r\nmg k v\r\n" % (len(value), value),
+        lambda value: request(Opcode.SET, b"k", bytes(8), value) + request(Opcode.GET, b"k"),
+    ],
+)
+def test_an_idle_session_keeps_nothing_of_its_last_value(small, make):
+    data, session = make(bytes(MOST_VALUE_BYTES)), Session(Cache(small.spaces["a"], lambda: 0))
+    tracemalloc.start()
+    chunks = (data[at : at + 100_000] for at in range(0, len(data), 100_000))
+    replied = sum(len(reply) for chunk in chunks for reply in session.feed(chunk))
+    held, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert replied > MOST_VALUE_BYTES
+    assert held < 20_000
+
+
+def test_meta_flags_that_depend_on_time(small):
+    space = small.spaces["a"]
+    talk(space, [b"ms k 1 T100\r\n1\r\n"])
+    small.now = 30.5
+    reply, _ = talk(
+        space, [b"me k\r\nmg k t l h u\r\nmg k l h R70\r\nmg k l h R71\r\nmg k R71\r\n"]
+    )
+    debug, *lines = reply.splitlines()
+    assert debug.startswith(b"ME k exp=70 la=30 cas=")
+    assert lines == [b"HD t70 l30 h0", b"HD l30 h0", b"HD l0 h1 W", b"HD Z"]
+
+
+def test_meta_flags_that_are_newer_than_debians_memcached(small):
+    exchanges = [
+        (b"ms k 2 E50 c\r\nab", b"HD c50"),
+        (b"ms k 1 MA s\r\nc", b"HD s3"),
+        (b"ms new 1 MA N60\r\nx", b"HD"),
+        (b"mg new t v", b"VA 1 t60\r\nx"),
+        (b"md k x I E60", b"HD"),
+        (b"mg k s c", b"HD s0 c60 X W"),
+        (b"ma n N0 J5 E70 c v", b"VA 1 c70\r\n5"),
+        (b"mg none k O1", b"EN knone O1"),
+    ]
+    for asked, expected in exchanges:
+        assert talk(small.spaces["a"], [asked + b"\r\n"]) == (expected + b"\r\n", False)
 
 
 def test_an_endless_line_ends_the_connection(small):
@@ -120,6 +237,6 @@ def test_expiry_is_relative_up_to_thirty_days_and_then_a_unix_time(
     space = small.spaces["a"]
     talk(space, [b"set k 0 %d 1\r\n1\r\nincr k 1\r\nappend k 0 0 1\r\n0\r\n" % exptime])
     small.now = life - 1
-    assert space.get(b"k").value == b"20"
+    assert space.peek(b"k").value == b"20"
     small.now = life
     assert space.get(b"k") is None

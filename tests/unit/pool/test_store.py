@@ -28,8 +28,8 @@ def test_a_value_is_the_latest_or_absent_whatever_happens(make_store, seed):
             expected[key] = (value, step, space.put(key, value, step, expires), expires)
         elif action < 0.93:
             if item := space.get(key):
-                assert item == expected[key]
-                assert item.expires > small.now
+                assert item[:4] == expected[key]
+                assert item[3] > small.now
             else:
                 expected.pop(key, None)
         elif action < 0.997:
@@ -42,7 +42,7 @@ def test_a_value_is_the_latest_or_absent_whatever_happens(make_store, seed):
             expected.clear()
     for name, space in small.spaces.items():
         found = sum(space.peek(b"%d" % number) is not None for number in range(1500))
-        assert found == space.shelf.items
+        assert found == space.heap.items
         assert space.hits > 100, name
 
 
@@ -51,7 +51,7 @@ def test_nothing_is_lost_while_there_is_room(make_store):
     for _ in range(5):
         keys = small.fill("a", 25, value_bytes=200)
     assert small.kept("a", keys) == 1
-    assert small.spaces["a"].shelf.items == len(keys)
+    assert small.spaces["a"].heap.items == len(keys)
 
 
 def test_rewriting_one_key_takes_no_more_memory(make_store):
@@ -61,9 +61,21 @@ def test_rewriting_one_key_takes_no_more_memory(make_store):
     assert small.store.size_bytes < small.segment_bytes + 1024
 
 
+def test_a_rewrite_in_place_takes_the_new_flags_and_expiry(make_store):
+    small = make_store()
+    space = small.spaces["a"]
+    space.put(b"key", b"old", flags=1)
+    space.put(b"next", b"untouched")
+    cas = space.put(b"key", b"new", flags=2, expires=5)
+    assert space.peek(b"key")[:4] == (b"new", 2, cas, 5)
+    small.now = 5
+    small.store.reclaim()
+    assert (space.heap.items, space.peek(b"next").value) == (1, b"untouched")
+
+
 def test_the_least_recent_and_the_least_frequent_go_in_turn():
-    used = np.array([1, 2, 3, 4, 5, 6], np.uint64)
-    hits = np.array([9, 9, 9, 2, 1, 0], np.uint32)
+    used = np.array([1, 2, 3, 4, 5, 6], np.float64)
+    hits = np.array([9, 9, 9, 2, 1, 0], np.float32)
     assert eviction_order(used, hits).tolist() == [0, 5, 1, 4, 2, 3]
 
 
@@ -92,12 +104,12 @@ def test_expired_items_go_before_anyone_loses_a_live_one(make_store, newcomer):
 def test_expired_memory_is_released_without_a_request(make_store):
     small = make_store()
     keys = small.fill("a", 10, expires=100)
-    small.spaces["a"].get(keys[0], expires=5)
+    small.spaces["a"].update(keys[0], expires=5)
     small.now = 5
-    small.store.tidy()
-    assert small.spaces["a"].shelf.items == len(keys) - 1
+    small.store.reclaim()
+    assert small.spaces["a"].heap.items == len(keys) - 1
     small.now = 100
-    small.store.tidy()
+    small.store.reclaim()
     assert small.store.size_bytes == 0
 
 
@@ -109,7 +121,7 @@ def test_a_delayed_flush_takes_what_came_before_its_time(make_store):
     assert space.get(b"before")
     small.now = 10
     space.put(b"after", b"1")
-    assert (space.get(b"before"), space.get(b"after").value) == (None, b"1")
+    assert (space.get(b"before"), space.peek(b"after").value) == (None, b"1")
 
 
 def test_careful_shrinking_keeps_the_items_in_use_and_fast_release_does_not(make_store):
@@ -134,7 +146,7 @@ def test_shrinking_takes_from_those_over_their_share(make_store, fast):
     small.fill("heavy", 28)
     small.shrink(28, fast)
     assert small.kept("modest", modest) == 1
-    light, heavy = (len(small.spaces[name].shelf.segments) for name in ("light", "heavy"))
+    light, heavy = (len(small.spaces[name].heap.segments) for name in ("light", "heavy"))
     assert abs(light - (light + heavy) / 4) <= 1
 
 
@@ -149,11 +161,11 @@ def test_a_tenant_within_its_share_loses_nothing_to_a_greedy_one(make_store, val
 def test_the_index_of_tiny_items_counts_and_goes_back_to_the_kernel_too():
     store, process = Store(64 * MIB), psutil.Process()
     store.capacity = 16 * MIB
-    store.divide({"a": 1})
+    store.set_weights({"a": 1})
     before = process.memory_info().rss
     for number in range(220_000):
         store.spaces["a"].put(b"%d" % number, b"")
-    assert store.spaces["a"].shelf.index.size_bytes > 2 * MIB
+    assert store.spaces["a"].heap.index.size_bytes > 2 * MIB
     full = process.memory_info().rss
     assert full - before < 24 * MIB
     store.capacity = 0

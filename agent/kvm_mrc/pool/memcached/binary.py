@@ -4,22 +4,32 @@ import struct
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from kvm_mrc.pool.memcached import commands
-from kvm_mrc.pool.memcached.inbox import Inbox
+from kvm_mrc.pool.memcached.cache import Cache
+from kvm_mrc.pool.memcached.input_buffer import InputBuffer
+from kvm_mrc.pool.memcached.stats import statistics
 from kvm_mrc.pool.memcached.wire import (
     HEADER,
     MOST_KEY_BYTES,
     MOST_VALUE_BYTES,
     REQUEST,
     RESPONSE,
+    VERSION,
+    HangUpError,
     Opcode,
     Status,
 )
-from kvm_mrc.pool.store.space import Space
+from kvm_mrc.pool.store.key_space import NEVER
 
+_HEADER_BYTES = HEADER.size
+_HEADER_AND_FLAGS = struct.Struct(HEADER.format + "I")
 _FLAGS_AND_EXPTIME = struct.Struct("!II")
 _AMOUNT_INITIAL_AND_EXPTIME = struct.Struct("!QQI")
 _DO_NOT_CREATE = 0xFFFFFFFF
+
+_KEYED_GETS = frozenset({Opcode.GETK.value, Opcode.GETKQ.value})
+_GETS = _KEYED_GETS | {Opcode.GET.value, Opcode.GETQ.value}
+_SETQ = Opcode.SETQ.value
+_SETS = frozenset({Opcode.SET.value, _SETQ})
 
 
 class _Request(NamedTuple):
@@ -49,43 +59,86 @@ class _Request(NamedTuple):
 class _Form(NamedTuple):
     """How a command is run, and the sizes that its parts may have."""
 
-    run: Callable[[Space, _Request], bytes]
+    run: Callable[[Cache, _Request], bytes]
     extras_sizes: tuple[int, ...] = (0,)
     key_sizes: range = range(1, MOST_KEY_BYTES + 1)
     takes_value: bool = False
 
 
-def serve_binary(space: Space, inbox: Inbox) -> Iterator[bytes | None]:
-    """Converse until the client quits, or sends something that is not a packet."""
-    while True:
-        header = HEADER.unpack((yield from inbox.take(HEADER.size)))
-        magic, opcode, key_size, extras_size, _, _, size, opaque, cas = header
-        value_size = size - extras_size - key_size
-        if magic != REQUEST or value_size < 0:
-            yield _failure(opcode, opaque, Status.INVALID)
-            return
-        if (command := _LOUD_FORMS.get(opcode)) is None:
-            yield from inbox.skip(size)
-            yield _failure(opcode, opaque, Status.UNKNOWN_COMMAND)
-            continue
-        run, extras_sizes, key_sizes, takes_value = _FORMS[command]
-        stray_value = value_size and not takes_value
-        if extras_size not in extras_sizes or key_size not in key_sizes or stray_value:
-            yield from inbox.skip(size)
-            yield _failure(opcode, opaque, Status.INVALID)
-            continue
-        head = yield from inbox.take(extras_size + key_size)
-        extras, key = head[:extras_size], head[extras_size:]
-        if value_size > MOST_VALUE_BYTES:
-            if not cas:
-                commands.refuse_large(space, command, key)
-            yield from inbox.skip(value_size)
-            yield _failure(opcode, opaque, Status.TOO_LARGE)
-            continue
-        value = (yield from inbox.take(value_size)) if value_size else b""
-        yield run(space, _Request(command, opcode, opaque, cas or None, extras, key, value))
-        if command is Opcode.QUIT:
-            return
+class BinaryProtocol:
+    """A refused packet's body is discarded. What is not a packet ends the connection."""
+
+    def __init__(self, cache: Cache, unread: InputBuffer) -> None:
+        self._cache, self._unread = cache, unread
+
+    def replies(self, data: bytes) -> Iterator[bytes]:
+        """Answer the whole packets in `data`, and wait for the rest."""
+        cache, space, at, length = self._cache, self._cache.space, 0, len(data)
+        read_header, write_hit = HEADER.unpack_from, _HEADER_AND_FLAGS.pack
+        while (body := at + _HEADER_BYTES) <= length:
+            magic, opcode, key_size, extras_size, _, _, size, opaque, cas = read_header(data, at)
+            value_size, end = size - extras_size - key_size, body + size
+            if magic != REQUEST or value_size < 0:
+                raise HangUpError(_failure(opcode, opaque, Status.INVALID))
+            # Nearly all requests are plain gets and sets, which the general way would slow down.
+            usual = end <= length and 0 < key_size <= MOST_KEY_BYTES
+            if usual and size == key_size and opcode in _GETS:
+                key = data[body:end]
+                echo = key if opcode in _KEYED_GETS else b""
+                if item := space.get(key):
+                    value, echoed = item[0], len(echo)
+                    size = 4 + echoed + len(value)
+                    header = write_hit(
+                        RESPONSE, opcode, echoed, 4, 0, 0, size, opaque, item[2], item[1]
+                    )
+                    yield header + echo + value
+                else:
+                    yield _miss(opcode, opaque, echo)
+            elif (
+                usual
+                and opcode in _SETS
+                and extras_size == _FLAGS_AND_EXPTIME.size
+                and value_size <= MOST_VALUE_BYTES
+                and not cas
+            ):
+                flags, exptime = _FLAGS_AND_EXPTIME.unpack_from(data, body)
+                key, value = (
+                    data[body + extras_size : end - value_size],
+                    data[end - value_size : end],
+                )
+                cache.sets += 1
+                cas = space.put(key, value, flags, cache.expiry(exptime) if exptime else NEVER)
+                yield (
+                    b""
+                    if opcode == _SETQ
+                    else HEADER.pack(RESPONSE, opcode, 0, 0, 0, 0, 0, opaque, cas)
+                )
+            elif status := _check(opcode, extras_size, key_size, value_size):
+                yield _failure(opcode, opaque, status)
+            else:
+                # The refusal of a large value does not wait for the value.
+                too_large, value_at = value_size > MOST_VALUE_BYTES, end - value_size
+                if (needed := value_at if too_large else end) > length:
+                    return self._unread.wait(data, at, needed - at)
+                extras, key = data[body : body + extras_size], data[body + extras_size : value_at]
+                command, value = _LOUD_FORMS[opcode], data[value_at:needed]
+                if too_large:
+                    cache.refuse_large(key, overwrites=command is Opcode.SET and not cas)
+                    yield _failure(opcode, opaque, Status.TOO_LARGE)
+                else:
+                    request = _Request(command, opcode, opaque, cas or None, extras, key, value)
+                    yield _FORMS[command].run(cache, request)
+            at = end
+        if at != length:
+            self._unread.wait(data, at, _HEADER_BYTES)
+
+
+def _check(opcode: int, extras_size: int, key_size: int, value_size: int) -> Status:
+    if (command := _LOUD_FORMS.get(opcode)) is None:
+        return Status.UNKNOWN_COMMAND
+    _, extras_sizes, key_sizes, takes_value = _FORMS[command]
+    fits = extras_size in extras_sizes and key_size in key_sizes and (takes_value or not value_size)
+    return Status.OK if fits else Status.INVALID
 
 
 def _packet(
@@ -101,55 +154,63 @@ def _failure(opcode: int, opaque: int, status: Status) -> bytes:
     return _packet(opcode, opaque, status, 0, b"", b"", reason)
 
 
-def _get(space: Space, request: _Request) -> bytes:
-    expires = commands.expiry(space, int.from_bytes(request.extras)) if request.extras else None
-    key = request.key if request.command in _ECHO_KEY else b""
-    if item := space.get(request.key, expires):
-        value = b"" if request.command is Opcode.TOUCH else item.value
-        return request.reply(item.cas, item.flags.to_bytes(4), key, value)
-    if request.opcode != request.command:
+def _miss(opcode: int, opaque: int, echo: bytes) -> bytes:
+    if opcode != _LOUD_FORMS[opcode]:
         return b""
-    if key:
-        return _packet(request.opcode, request.opaque, Status.NOT_FOUND, 0, b"", key, b"")
-    return request.fail(Status.NOT_FOUND)
+    if echo:
+        return _packet(opcode, opaque, Status.NOT_FOUND, 0, b"", echo, b"")
+    return _failure(opcode, opaque, Status.NOT_FOUND)
 
 
-def _store(space: Space, request: _Request) -> bytes:
+def _get(cache: Cache, request: _Request) -> bytes:
+    key, extras = request.key, request.extras
+    echo = key if request.command in (Opcode.GETK, Opcode.GATK) else b""
+    if item := cache.touch(key, int.from_bytes(extras)) if extras else cache.space.get(key):
+        value, flags, cas, *_ = item
+        value = b"" if request.command is Opcode.TOUCH else value
+        return request.reply(cas, flags.to_bytes(4), echo, value)
+    return _miss(request.opcode, request.opaque, echo)
+
+
+def _store(cache: Cache, request: _Request) -> bytes:
     flags, exptime = _FLAGS_AND_EXPTIME.unpack(request.extras) if request.extras else (0, 0)
-    status, cas = commands.store(
-        space, request.command, request.key, request.value, flags, exptime, request.cas
+    status, cas = cache.store(
+        request.command, request.key, request.value, flags, exptime, request.cas
     )
     return request.done(cas) if status is Status.OK else request.fail(status)
 
 
-def _delete(space: Space, request: _Request) -> bytes:
-    if request.cas and (item := space.peek(request.key)) and item.cas != request.cas:
-        return request.fail(Status.EXISTS)
-    return request.done() if space.invalidate(request.key) else request.fail(Status.NOT_FOUND)
+def _delete(cache: Cache, request: _Request) -> bytes:
+    status = cache.delete(request.key, request.cas)
+    return request.done() if status is Status.OK else request.fail(status)
 
 
-def _count(space: Space, request: _Request) -> bytes:
+def _count(cache: Cache, request: _Request) -> bytes:
     amount, initial, exptime = _AMOUNT_INITIAL_AND_EXPTIME.unpack(request.extras)
-    change = amount if request.command is Opcode.INCREMENT else -amount
-    status, number, cas = commands.count(space, request.key, change, request.cas)
+    up = request.command is Opcode.INCREMENT
+    status, number, cas = cache.count(request.key, up, amount, request.cas)
     if status is Status.NOT_FOUND and exptime != _DO_NOT_CREATE:
         status, number = Status.OK, initial
-        cas = space.put(request.key, b"%d" % initial, 0, commands.expiry(space, exptime))
+        cas = cache.space.put(request.key, b"%d" % initial, 0, cache.expiry(exptime))
     return request.done(cas, number.to_bytes(8)) if status is Status.OK else request.fail(status)
 
 
-def _flush(space: Space, request: _Request) -> bytes:
-    commands.flush(space, int.from_bytes(request.extras))
+def _flush(cache: Cache, request: _Request) -> bytes:
+    cache.flush(int.from_bytes(request.extras))
     return request.done()
 
 
-def _stat(space: Space, request: _Request) -> bytes:
-    pairs = [] if request.key else commands.statistics(space)
+def _stat(cache: Cache, request: _Request) -> bytes:
+    if (pairs := statistics(cache, request.key)) is None:
+        return request.fail(Status.NOT_FOUND)
     return b"".join(request.reply(key=key, value=value) for key, value in [*pairs, (b"", b"")])
 
 
+def _quit(_: Cache, request: _Request) -> bytes:
+    raise HangUpError(request.done())
+
+
 _NO_KEY = range(1)
-_ECHO_KEY = (Opcode.GETK, Opcode.GATK)
 _FORMS = {
     **dict.fromkeys((Opcode.GET, Opcode.GETK), _Form(_get)),
     **dict.fromkeys((Opcode.GAT, Opcode.GATK, Opcode.TOUCH), _Form(_get, (4,))),
@@ -158,12 +219,11 @@ _FORMS = {
     ),
     **dict.fromkeys((Opcode.APPEND, Opcode.PREPEND), _Form(_store, takes_value=True)),
     **dict.fromkeys((Opcode.INCREMENT, Opcode.DECREMENT), _Form(_count, (20,))),
-    **dict.fromkeys(
-        (Opcode.NOOP, Opcode.QUIT), _Form(lambda _, asked: asked.done(), (0,), _NO_KEY)
-    ),
+    Opcode.NOOP: _Form(lambda _, asked: asked.done(), (0,), _NO_KEY),
+    Opcode.QUIT: _Form(_quit, (0,), _NO_KEY),
     Opcode.DELETE: _Form(_delete),
     Opcode.FLUSH: _Form(_flush, (0, 4), _NO_KEY),
     Opcode.STAT: _Form(_stat, (0,), range(MOST_KEY_BYTES + 1)),
-    Opcode.VERSION: _Form(lambda _, asked: asked.reply(value=commands.VERSION), (0,), _NO_KEY),
+    Opcode.VERSION: _Form(lambda _, asked: asked.reply(value=VERSION), (0,), _NO_KEY),
 }
 _LOUD_FORMS = {opcode.value: Opcode[opcode.name.removesuffix("Q")] for opcode in Opcode}

@@ -1,20 +1,31 @@
-"""One client's conversation."""
+"""One client's requests, in the protocol that its first byte picks."""
 
 from collections.abc import Iterator
 
-from kvm_mrc.pool.memcached.binary import serve_binary
-from kvm_mrc.pool.memcached.inbox import Inbox
-from kvm_mrc.pool.memcached.text import serve_text
+from kvm_mrc.pool.memcached.binary import BinaryProtocol
+from kvm_mrc.pool.memcached.cache import Cache
+from kvm_mrc.pool.memcached.input_buffer import InputBuffer
+from kvm_mrc.pool.memcached.text import TextProtocol
 from kvm_mrc.pool.memcached.wire import REQUEST
-from kvm_mrc.pool.store.space import Space
 
 
-def converse(space: Space, inbox: Inbox) -> Iterator[bytes | None]:
-    """Yield output, or None to wait for input; end to hang up. The first byte picks the protocol.
+class Session:
+    """Turns input into replies."""
 
-    Each step handles at most one key, and yields b"" if it has nothing to say. So the caller can
-    stop a client that takes too long, or that does not read its replies.
-    """
-    while not inbox.data:
-        yield None
-    yield from (serve_binary if inbox.data[0] == REQUEST else serve_text)(space, inbox)
+    def __init__(self, cache: Cache) -> None:
+        self._cache, self._input = cache, InputBuffer()
+        self._protocol: BinaryProtocol | TextProtocol | None = None
+
+    def feed(self, chunk: bytes) -> Iterator[bytes]:
+        """Return the replies to more input. Take them all before the next call.
+
+        Each step handles at most one key, and gives b"" if it has nothing to say. So the caller can
+        pause a client that takes too long, or that does not read its replies. HangUpError follows
+        the last reply of a session.
+        """
+        if not (data := self._input.add(chunk)):
+            return iter(())
+        if self._protocol is None:
+            kind = BinaryProtocol if data[0] == REQUEST else TextProtocol
+            self._protocol = kind(self._cache, self._input)
+        return self._protocol.replies(data)

@@ -1,7 +1,10 @@
-"""The limits of both protocols, and the numbers of the binary one."""
+"""What both protocols share, and the numbers of the binary one."""
 
 import struct
 from enum import IntEnum
+
+# Clients choose features by this, so it names the memcached whose protocol the pool follows.
+VERSION = b"1.6.38"
 
 MOST_KEY_BYTES = 250
 # Two of the largest items fill a segment. memcached's own limit is 1 MiB less its overhead.
@@ -11,6 +14,20 @@ REQUEST = 0x80
 RESPONSE = 0x81
 # Magic, opcode, key size, extras size, data type, status, body size, opaque, cas.
 HEADER = struct.Struct("!BBHBBHIIQ")
+
+
+class HangUpError(Exception):
+    """The session is over, after one last `reply`."""
+
+    def __init__(self, reply: bytes = b"") -> None:
+        self.reply = reply
+
+
+class RefusedError(Exception):
+    """A text command is malformed, and `reply` says how."""
+
+    def __init__(self, reason: bytes) -> None:
+        self.reply = b"CLIENT_ERROR %b\r\n" % reason
 
 
 class Status(IntEnum):

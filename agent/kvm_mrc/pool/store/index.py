@@ -6,20 +6,20 @@ go when a table is rebuilt.
 """
 
 import mmap
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from kvm_mrc.pool.store.arena import Arena
-from kvm_mrc.pool.store.segment import Segment
+from kvm_mrc.pool.store.segment import RECORD, Fields, Segment
 
-# A tag is a set bit, the number of a table, and the bits that place it in that table. There are
-# many tables so that rebuilding one is a short pause.
+# A tag is the number of a table and the bits that place it in that table, and is never 0. There
+# are many tables so that rebuilding one is a short pause.
 _TABLES = 64
 _PLACE_BITS = 24
 _PLACE_MASK = (1 << _PLACE_BITS) - 1
-_TAG_MARK = _TABLES << _PLACE_BITS
+_TAG_MASK = (_TABLES << _PLACE_BITS) - 1
 # An entry is the placing bits, then the record's address in units of 8 bytes.
 _ADDRESS_BITS = 64 - _PLACE_BITS
 _ADDRESS_MASK = (1 << _ADDRESS_BITS) - 1
@@ -30,10 +30,12 @@ _SPARE_SLOTS = 16
 _OVERSIZE_BYTES_PER_ITEM = 48
 _OWN_MAPPING_BYTES = 32 << 10
 
+_read_record = RECORD.unpack_from
+
 
 def tag_of(key: bytes) -> int:
     """Hash a key. Python's hash has a secret seed, so a guest cannot aim keys at one slot."""
-    return hash(key) & (_TAG_MARK - 1) | _TAG_MARK
+    return hash(key) & _TAG_MASK or 1
 
 
 class _Table:
@@ -58,29 +60,39 @@ class Index:
 
     def __init__(self, arena: Arena, segments: Mapping[int, Segment]) -> None:
         self._arena = arena
+        self._memory, self._origin = arena.memory, arena.origin
+        self._segment_bytes = arena.segment_bytes
         self._words = memoryview(arena.memory).cast("I")
         self._segments = segments
         self._tables: dict[int, _Table] = {}
         self.size_bytes = 0
 
-    def find(self, tag: int) -> Iterator[tuple[Segment, int]]:
-        """Yield the segment and address of each item with this tag."""
-        if table := self._tables.get(tag >> _PLACE_BITS):
-            place = tag & _PLACE_MASK
-            slot = place * table.homes >> _PLACE_BITS
-            while entry := table.slots[slot]:
-                if entry >> _ADDRESS_BITS == place:
-                    address = (entry & _ADDRESS_MASK) * 8
-                    if segment := self._holder(address, tag):
-                        yield segment, address
-                slot += 1
+    def find(self, key: bytes) -> tuple[Segment, int, Fields] | None:
+        """Return the segment, address and record of a key's item."""
+        # Every request comes through here, so `tag_of` and `_holder` are written out.
+        tag = hash(key) & _TAG_MASK or 1
+        if (table := self._tables.get(tag >> _PLACE_BITS)) is None:
+            return None
+        slots, place = table.slots, tag & _PLACE_MASK
+        slot = place * table.homes >> _PLACE_BITS
+        while entry := slots[slot]:
+            if entry >> _ADDRESS_BITS == place:
+                address = (entry & _ADDRESS_MASK) * 8
+                segment = self._segments.get((address - self._origin) // self._segment_bytes)
+                if segment is not None and address >= segment.table_start:
+                    record = _read_record(self._memory, address)
+                    start = segment.base + record[1]
+                    if record[0] == tag and self._memory[start : start + record[9]] == key:
+                        return segment, address, record
+            slot += 1
+        return None
 
     def add(self, tag: int, address: int) -> None:
         """Enter a record that has just been written."""
         number, place = tag >> _PLACE_BITS, tag & _PLACE_MASK
         table = self._tables.get(number) or self._rebuild(number)
-        slot = place * table.homes >> _PLACE_BITS
-        while entry := table.slots[slot]:
+        slots, slot = table.slots, place * table.homes >> _PLACE_BITS
+        while entry := slots[slot]:
             if entry >> _ADDRESS_BITS == place:
                 # Taking over a key's stale entry keeps its rewrites from making a long chain.
                 old = (entry & _ADDRESS_MASK) * 8
@@ -89,8 +101,8 @@ class Index:
             slot += 1
         else:
             table.filled += 1
-        table.slots[slot] = place << _ADDRESS_BITS | address // 8
-        if table.filled > _MOST_LOAD * table.homes or slot == len(table.slots) - 1:
+        slots[slot] = place << _ADDRESS_BITS | address // 8
+        if table.filled > _MOST_LOAD * table.homes or slot == len(slots) - 1:
             self._rebuild(number)
 
     def trim(self, items: int) -> None:
@@ -104,7 +116,7 @@ class Index:
         self._tables, self.size_bytes = {}, 0
 
     def _holder(self, address: int, tag: int) -> Segment | None:
-        segment = self._segments.get((address - self._arena.origin) // self._arena.segment_bytes)
+        segment = self._segments.get((address - self._origin) // self._segment_bytes)
         # Below the table lie values, which a guest could shape like a record.
         if segment and address >= segment.table_start and self._words[address // 4] == tag:
             return segment

@@ -4,6 +4,7 @@ Keys and values fill it from the front, and a table of records fills it from the
 stays where it is when the data is compacted, so the index need not hear of that.
 """
 
+import math
 import struct
 from typing import NamedTuple
 
@@ -14,27 +15,36 @@ from kvm_mrc.pool.store.arena import Arena
 
 
 class Record(NamedTuple):
-    """What is known of an item. `tag` is the hash of its key, or 0 once the item is gone."""
+    """What is known of an item. `tag` is the hash of its key, or 0 once the item is gone.
+
+    `expires` and `used` are times of the store's clock. `hits` is a float, which stops counting
+    where an integer would overflow.
+    """
 
     tag: int
     start: int
     size: int
-    key_size: int
+    flags: int
     cas: int
     expires: float
-    used: int
-    hits: int
-    flags: int
+    used: float
+    hits: float
+    marks: int
+    key_size: int
 
 
-_CODES = "IIIIQdQII"
-_RECORD = struct.Struct("=" + _CODES)
+# A Record as a plain tuple, which takes a fifth of the time to make.
+Fields = tuple[int, int, int, int, int, float, float, float, int, int]
+
+_CODES = "IIIIQddfHH"
 _TABLE = np.dtype(list(zip(Record._fields, _CODES, strict=True)))
-_USE = struct.Struct("=dQI")
-_USE_OFFSET = struct.calcsize("=" + _CODES[: Record._fields.index("expires")])
-_MOST_HITS = (1 << 32) - 1
+_TAG = struct.Struct("I")
 
-RECORD_BYTES = _RECORD.size
+RECORD = struct.Struct(_CODES)
+RECORD_BYTES = RECORD.size
+# The fields that a hit changes: `used`, `hits` and `marks`.
+USE = struct.Struct("dfH")
+USE_OFFSET = struct.calcsize(_CODES[: Record._fields.index("used")])
 
 Mask = NDArray[np.bool_]
 
@@ -46,12 +56,13 @@ class Segment:
         self._arena = arena
         self._memory = arena.memory
         self.number = arena.take()
-        self._base = arena.origin + self.number * arena.segment_bytes
-        self._end = self._base + arena.segment_bytes
-        self._data_end, self.table_start = self._base, self._end
+        self.base = arena.origin + self.number * arena.segment_bytes
+        self._end = self.base + arena.segment_bytes
+        self._data_end, self.table_start = self.base, self._end
         self._holes: list[int] = []
         self.free = arena.segment_bytes
         self.items = 0
+        self._deadline = math.inf
 
     @property
     def mean_item_bytes(self) -> int:
@@ -67,44 +78,36 @@ class Segment:
         """Say whether a key and value of `size` bytes can be added as things lie."""
         return self._data_end + size + (0 if self._holes else RECORD_BYTES) <= self.table_start
 
-    def add(self, record: Record, data: bytes) -> int:
+    def add(self, record: Fields, data: bytes) -> int:
         """Add an item that fits, given its key and value as one string."""
         if self._holes:
             address = self._holes.pop()
         else:
             address = self.table_start = self.table_start - RECORD_BYTES
-        start = self._data_end
-        self._data_end += record.size
-        self._memory[start : self._data_end] = data
-        _RECORD.pack_into(self._memory, address, record.tag, start - self._base, *record[2:])
-        self.free -= record.size + RECORD_BYTES
+        tag, _, size, flags, cas, expires, used, hits, marks, key_size = record
+        memory, start = self._memory, self._data_end
+        self._data_end = end = start + size
+        memory[start:end] = data
+        start -= self.base
+        RECORD.pack_into(
+            memory, address, tag, start, size, flags, cas, expires, used, hits, marks, key_size
+        )
+        self.free -= size + RECORD_BYTES
         self.items += 1
-        self._note_expiry(record.expires)
+        if expires < self._deadline:
+            self._set_deadline(expires)
         return address
 
-    def match(self, address: int, key: bytes) -> Record | None:
-        """Return the record at `address` if it is that of `key`."""
-        record = Record._make(_RECORD.unpack_from(self._memory, address))
-        start = self._base + record.start
-        return record if self._memory[start : start + record.key_size] == key else None
-
-    def value(self, record: Record) -> bytes:
-        """Return a copy of an item's value."""
-        start = self._base + record.start
-        return self._memory[start + record.key_size : start + record.size]
-
-    def use(self, address: int, record: Record, turn: int, expires: float) -> None:
-        """Count a hit, and set when the item expires."""
-        hits = record.hits + (record.hits < _MOST_HITS)
-        _USE.pack_into(self._memory, address + _USE_OFFSET, expires, turn, hits)
-        if expires < record.expires:
-            self._note_expiry(expires)
-
-    def remove(self, address: int, record: Record) -> None:
+    def remove(self, address: int, size: int) -> None:
         """Remove one item."""
-        self._arena.words[address // 4] = 0
-        self.free += record.size + RECORD_BYTES
+        _TAG.pack_into(self._memory, address, 0)
+        self.free += size + RECORD_BYTES
         self.items -= 1
+
+    def note_expiry(self, expires: float) -> None:
+        """Hear that an item's record now has this expiry."""
+        if expires < self._deadline:
+            self._set_deadline(expires)
 
     def remove_all(self, chosen: Mask) -> int:
         """Remove the items at the chosen rows of the table, and count them."""
@@ -117,11 +120,11 @@ class Segment:
 
     def remove_expired(self, now: float) -> int:
         """Remove the items that have expired, and count them."""
-        if self._arena.deadlines[self.number] > now:
+        if self._deadline > now:
             return 0
         table = self.table()
         count = self.remove_all(table["expires"] <= now)
-        self._arena.deadlines[self.number] = table["expires"][table["tag"] != 0].min(initial=np.inf)
+        self._set_deadline(float(table["expires"][table["tag"] != 0].min(initial=np.inf)))
         return count
 
     def drain(self) -> list[tuple[Record, bytes]]:
@@ -129,8 +132,8 @@ class Segment:
         table = self.table()
         live = table[table["tag"] != 0]
         records = map(Record._make, live[np.argsort(live["used"])[::-1]].tolist())
-        data = self._memory[self._base : self._data_end]
-        self._data_end, self.table_start = self._base, self._end
+        data = self._memory[self.base : self._data_end]
+        self._data_end, self.table_start = self.base, self._end
         self._holes, self.free, self.items = [], self._arena.segment_bytes, 0
         return [(record, data[record.start : record.start + record.size]) for record in records]
 
@@ -150,15 +153,14 @@ class Segment:
         # Neighbours that shift by the same distance move as one.
         runs = np.flatnonzero(np.diff(old - edges[:-1], prepend=0))
         sizes = np.diff(edges[runs], append=edges[-1])
-        moves = np.column_stack((self._base + edges[runs], self._base + old[runs], sizes))
+        moves = np.column_stack((self.base + edges[runs], self.base + old[runs], sizes))
         for target, source, size in moves.tolist():
             self._memory.move(target, source, size)
-        self._data_end = self._base + int(edges[-1])
+        self._data_end = self.base + int(edges[-1])
 
     def seal(self) -> None:
         """Forget the usable records, whose list is on the Python heap, until the next `compact`."""
         self._holes = []
 
-    def _note_expiry(self, expires: float) -> None:
-        if expires < self._arena.deadlines[self.number]:
-            self._arena.deadlines[self.number] = expires
+    def _set_deadline(self, deadline: float) -> None:
+        self._deadline = self._arena.deadlines[self.number] = deadline

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from kvm_mrc.pool.store.segment import RECORD_BYTES, Mask, Segment
 
 
-def eviction_order(used: NDArray[np.uint64], hits: NDArray[np.uint32]) -> NDArray[np.intp]:
+def eviction_order(used: NDArray[np.float64], hits: NDArray[np.float32]) -> NDArray[np.intp]:
     """Return the items' positions, the first to go first. Among equal hits, the older goes."""
     by_age = np.argsort(used)
     turns = 2 * np.arange(len(used))

@@ -7,7 +7,7 @@ from itertools import chain, islice
 
 from kvm_mrc.pool.store.arena import Arena
 from kvm_mrc.pool.store.index import Index
-from kvm_mrc.pool.store.segment import RECORD_BYTES, Mask, Record, Segment
+from kvm_mrc.pool.store.segment import RECORD_BYTES, Fields, Mask, Segment
 from kvm_mrc.pool.store.victims import choose_victims
 
 # Victims are chosen within a sample of segments, so that the time taken has a bound.
@@ -17,7 +17,7 @@ _SAMPLE_ITEMS = 50_000
 _WORTHWHILE_SHARE = 1 / 8
 
 
-class Shelf:
+class SegmentHeap:
     """Holds items, and counts those that it drops. `may_grow` grants it another segment."""
 
     def __init__(self, arena: Arena, may_grow: Callable[[], bool]) -> None:
@@ -26,7 +26,7 @@ class Shelf:
         self._worthwhile = int(arena.segment_bytes * _WORTHWHILE_SHARE)
         self._random = random.Random(0)
         self._open: Segment | None = None
-        self._roomy: OrderedDict[Segment, None] = OrderedDict()
+        self._reusable: OrderedDict[Segment, None] = OrderedDict()
         self.segments: dict[int, Segment] = {}
         self.index = Index(arena, self.segments)
         self.items = self.expired = self.evicted = self.released = 0
@@ -36,23 +36,26 @@ class Shelf:
         """The memory held, with the index."""
         return len(self.segments) * self._arena.segment_bytes + self.index.size_bytes
 
-    def add(self, record: Record, data: bytes, now: float) -> None:
+    def add(self, record: Fields, data: bytes, now: float) -> None:
         """Add an item. If there is no memory at all, it counts as evicted at once."""
-        if not (self._open and self._open.fits(record.size)):
-            if self._open:
-                self._open.seal()
-                self._note_room(self._open)
-            self._open = self._make_room(record.size, now)
-        if self._open:
-            self._place(self._open, record, data)
-        else:
-            self.evicted += 1
+        segment = self._open
+        if segment is None or not segment.fits(len(data)):
+            if segment:
+                segment.seal()
+                self._note_room(segment)
+            segment = self._open = self._make_room(len(data), now)
+            if segment is None:
+                self.evicted += 1
+                return
+        self.index.add(record[0], segment.add(record, data))
+        self.items += 1
 
-    def remove(self, segment: Segment, address: int, record: Record) -> None:
+    def remove(self, segment: Segment, address: int, size: int) -> None:
         """Remove one item."""
-        segment.remove(address, record)
+        segment.remove(address, size)
         self.items -= 1
-        self._note_room(segment)
+        if segment.free >= self._worthwhile:
+            self._reusable[segment] = None
 
     def sweep(self, segment: Segment, now: float) -> None:
         """Remove a segment's expired items, and release it if no others are left."""
@@ -60,14 +63,14 @@ class Shelf:
         if not segment.items:
             self._release(segment)
 
-    def has_slack(self) -> bool:
-        """Say whether `shed` would cost next to no items."""
-        usable = sum(max(s.free - s.mean_item_bytes, 0) for s in _bounded(self._roomy))
+    def is_fragmented(self) -> bool:
+        """Say whether `evict_segment` would cost next to no items."""
+        usable = sum(max(s.free - s.mean_item_bytes, 0) for s in _bounded(self._reusable))
         return usable >= self._arena.segment_bytes
 
-    def shed(self, now: float) -> None:
+    def evict_segment(self, now: float) -> None:
         """Release one segment carefully: evict the worst of a sample, and repack the rest."""
-        sample = self._sample(now, self._roomy if self.has_slack() else ())
+        sample = self._sample(now, self._reusable if self.is_fragmented() else ())
         # Without a margin, survivors that fit nowhere would be lost in place of worse items.
         margin = sum(min(s.mean_item_bytes, self._worthwhile // 4) for s in sample[1:])
         plans = choose_victims(sample, self._arena.segment_bytes + margin)
@@ -105,7 +108,7 @@ class Shelf:
         return self._reuse(size) or (self._replace(size, now) if self.segments else None)
 
     def _reuse(self, size: int) -> Segment | None:
-        for segment in list(islice(self._roomy, _SAMPLE_SEGMENTS)):
+        for segment in list(islice(self._reusable, _SAMPLE_SEGMENTS)):
             if segment.free >= max(size + RECORD_BYTES, self._worthwhile):
                 return self._repack(segment, size)
             self._note_room(segment)
@@ -128,7 +131,7 @@ class Shelf:
         return sample
 
     def _repack(self, segment: Segment, size: int) -> Segment:
-        self._roomy.pop(segment, None)
+        self._reusable.pop(segment, None)
         segment.compact()
         if not segment.fits(size):
             # The room is in the table, where small items used to be.
@@ -140,14 +143,11 @@ class Shelf:
         for record, data in source.drain():
             for target in targets:
                 if target.fits(record.size):
-                    self._place(target, record, data)
+                    self.index.add(record.tag, target.add(record, data))
+                    self.items += 1
                     break
             else:
                 self.evicted += 1
-
-    def _place(self, segment: Segment, record: Record, data: bytes) -> None:
-        self.index.add(record.tag, segment.add(record, data))
-        self.items += 1
 
     def _expire(self, segment: Segment, now: float) -> None:
         if count := segment.remove_expired(now):
@@ -161,13 +161,13 @@ class Shelf:
         self.evicted += count
 
     def _note_room(self, segment: Segment) -> None:
-        self._roomy.pop(segment, None)
+        self._reusable.pop(segment, None)
         if segment.free >= self._worthwhile:
-            self._roomy[segment] = None
+            self._reusable[segment] = None
 
     def _release(self, segment: Segment) -> None:
         self.items -= segment.items
-        self._roomy.pop(segment, None)
+        self._reusable.pop(segment, None)
         if segment is self._open:
             self._open = None
         del self.segments[segment.number]

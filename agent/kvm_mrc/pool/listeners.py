@@ -3,7 +3,8 @@
 import os
 import socket
 import struct
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,18 +14,19 @@ from kvm_mrc.errors import UserError
 from kvm_mrc.pool.settings import PoolSettings, Tenant
 
 _BACKLOG = 1024
+_ACCEPTS_IN_A_TURN = 128
 _CREDENTIALS = struct.Struct("iII")
 
 
-class Door(NamedTuple):
+class Endpoint(NamedTuple):
     """A listening address, as `socket.bind` takes it."""
 
     family: socket.AddressFamily
     address: Any
 
     @classmethod
-    def tcp(cls, listen: str) -> "Door":
-        """Return the door at `host:port`."""
+    def tcp(cls, listen: str) -> "Endpoint":
+        """Return the endpoint at `host:port`."""
         host, port = split_address(listen)
         return cls(socket.AF_INET6 if ":" in host else socket.AF_INET, (host, port))
 
@@ -75,18 +77,45 @@ class Door(NamedTuple):
             Path(self.address).unlink(missing_ok=True)
 
 
-def doors_of(settings: PoolSettings) -> dict[Door, dict[int | None, Tenant]]:
-    """Return who may come through each door: by CID for vsock, and else under None."""
-    doors: dict[Door, dict[int | None, Tenant]] = {}
-    vsock = Door(socket.AF_VSOCK, (socket.VMADDR_CID_ANY, settings.vsock_port))
+def endpoints_of(settings: PoolSettings) -> dict[Endpoint, dict[int | None, Tenant]]:
+    """Return who may call at each endpoint: by CID for vsock, and else under None."""
+    endpoints: dict[Endpoint, dict[int | None, Tenant]] = {}
+    vsock = Endpoint(socket.AF_VSOCK, (socket.VMADDR_CID_ANY, settings.vsock_port))
     for tenant in settings.tenants:
         if tenant.cid:
-            doors.setdefault(vsock, {})[tenant.cid] = tenant
+            endpoints.setdefault(vsock, {})[tenant.cid] = tenant
         if tenant.socket:
-            doors[Door(socket.AF_UNIX, tenant.socket)] = {None: tenant}
+            endpoints[Endpoint(socket.AF_UNIX, tenant.socket)] = {None: tenant}
         if tenant.listen:
-            doors[Door.tcp(tenant.listen)] = {None: tenant}
-    return doors
+            endpoints[Endpoint.tcp(tenant.listen)] = {None: tenant}
+    return endpoints
+
+
+class Acceptor:
+    """A listener's task: it passes each caller to `admit`, with its tenant if it has one."""
+
+    def __init__(
+        self,
+        listener: socket.socket,
+        tenants: dict[int | None, Tenant],
+        admit: Callable[[Tenant | None, socket.socket], None],
+    ) -> None:
+        self._listener, self._tenants, self._admit = listener, tenants, admit
+        self._accepted = 0
+
+    def __call__(self, deadline: float) -> bool:
+        # Callers that never stop coming must still leave the queue's other sockets a turn.
+        while self._accepted < _ACCEPTS_IN_A_TURN:
+            try:
+                link, peer = self._listener.accept()
+            except OSError:
+                break
+            self._accepted += 1
+            self._admit(identify(self._tenants, link, peer), link)
+            if time.monotonic() >= deadline:
+                return True
+        self._accepted = 0
+        return False
 
 
 def identify(tenants: dict[int | None, Tenant], link: socket.socket, peer: Any) -> Tenant | None:
