@@ -161,7 +161,7 @@ def _checked_text(value: Any, metadata: Mapping[str, Any]) -> str:
     choices = metadata.get("choices")
     if isinstance(value, bool) and choices == ("off", "on"):
         value = choices[value]
-    if choices and value not in choices:
+    if choices and (value := str(value).strip().lower()) not in choices:
         raise ValueError(f"must be {' or '.join(choices)}")
     if check := metadata.get("check"):
         # A size may be a bare number of bytes, and any other number is best refused by its check.

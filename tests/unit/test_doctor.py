@@ -2,6 +2,7 @@
 
 import socket
 import sys
+import threading
 from importlib.machinery import PathFinder
 
 import pytest
@@ -27,13 +28,13 @@ HEALTHY = {
 
 
 @pytest.fixture
-def doctor(tmp_path, monkeypatch, capsys):
+def doctor(tmp_path, monkeypatch, capfd):
     """Run the command on a healthy host with these changes; None removes a file."""
 
     def no_damon():
         raise UserError("this kernel has no DAMON", "boot another")
 
-    def run(changes, damon=False):
+    def run(changes, damon=False, flags=()):
         for name, text in (HEALTHY | changes).items():
             if text is not None:
                 (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
@@ -41,14 +42,14 @@ def doctor(tmp_path, monkeypatch, capsys):
         site = [str(tmp_path / "site")]
         monkeypatch.setattr(userspace, "find_spec", lambda name: PathFinder.find_spec(name, site))
         monkeypatch.setattr(diagnosis, "require_damon", (lambda: None) if damon else no_damon)
-        monkeypatch.setattr(command, "Machine", lambda: Machine(tmp_path, RELEASE))
-        monkeypatch.setattr(sys, "argv", ["kvm-mrc", "doctor"])
+        monkeypatch.setattr(command, "Machine", lambda config: Machine(tmp_path, RELEASE, config))
+        monkeypatch.setattr(sys, "argv", ["kvm-mrc", "doctor", *flags])
         status = 0
         try:
             main()
         except SystemExit as stop:
             status = stop.code
-        return status, " ".join(capsys.readouterr().out.split())
+        return status, " ".join(capfd.readouterr().out.split())
 
     return run
 
@@ -130,6 +131,31 @@ def test_the_agent_is_sought_on_its_configured_socket(doctor, tmp_path):
         listener.listen()
         assert "no agent" in doctor({})[1]
         assert "ok agent running" in doctor({"etc/kvm-mrc/config.toml": 'socket = "/s"'})[1]
+
+
+def test_an_entry_that_protects_no_vm_is_named(doctor, tmp_path):
+    def answer_as_the_agent(listener):
+        while True:
+            with listener.accept()[0] as link:
+                if link.recv(4096):
+                    return link.sendall(b'HTTP/1.0 200 OK\r\n\r\n{"vms": [{"name": "mail"}]}')
+
+    config = 'socket = "/s"\nfloors = ["db=1G, wbe=1G"]\nbalance_exclude = ["mail"]'
+    libvirt = {"run/libvirt/qemu/db.pid": "", "run/libvirt/qemu/web.pid": ""}
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(str(tmp_path / "s"))
+        listener.listen()
+        threading.Thread(target=answer_as_the_agent, args=[listener], daemon=True).start()
+        status, output = doctor({"etc/kvm-mrc/config.toml": config} | libvirt)
+    assert (status, output.count("matches no")) == (0, 1)
+    assert "no config 'wbe' in floors matches no running VM fix: did you mean 'web'?" in output
+
+
+def test_another_file_is_checked_whole(doctor, tmp_path):
+    changes = {"new.toml": 'listen = "http://a:1"\nfloors = ["db=8G"]\nceilings = ["db=2G"]'}
+    _, output = doctor(changes, flags=["--config", str(tmp_path / "new.toml")])
+    assert "not a URL: write a:1" in output
+    assert "the floor of 'db', 8G, is above its ceiling, 2G" in output
 
 
 def test_a_host_with_nothing_gets_a_fix_for_everything(doctor):

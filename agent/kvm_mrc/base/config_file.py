@@ -19,7 +19,10 @@ def read_toml(path: Path, known_version: int) -> tuple[dict[str, Any], str]:
     except (ValueError, RecursionError) as error:
         remedy = _syntax_remedy(text, str(error))
         raise UserError(f"{path} is not valid TOML: {error}", remedy) from None
-    if (version := entries.pop("version", known_version)) != known_version:
+    if (version := entries.pop("version", known_version)) not in (
+        known_version,
+        str(known_version),
+    ):
         raise UserError(
             f"{place_of(path, text, 'version')}: version {version!r} is unknown",
             f"write version = {known_version}, or upgrade kvm-mrc",
@@ -30,10 +33,14 @@ def read_toml(path: Path, known_version: int) -> tuple[dict[str, Any], str]:
 def _syntax_remedy(text: str, complaint: str) -> str:
     """Say what is likely wrong with the line that tomllib complains of."""
     at = re.search(r"at line (\d+)", complaint)
-    line = text.split("\n")[int(at[1]) - 1] if at else text.rstrip().rpartition("\n")[2]
-    line = line.partition(" #")[0].strip()
+    raw_line = text.split("\n")[int(at[1]) - 1] if at else text.rstrip().rpartition("\n")[2]
+    line = raw_line.partition(" #")[0].strip()
     if re.search("[\u2018\u2019\u201c\u201d]", line):
         return 'replace the curly quotes with plain ones (")'
+    if "\u00a0" in raw_line:
+        return "replace the no-break spaces on that line with plain ones"
+    if line.startswith("```"):
+        return "remove that line"
     if "overwrite" in complaint or "twice" in complaint:
         return "it repeats an earlier key or heading, so remove one of them"
     if line.startswith((";", "//")):

@@ -99,7 +99,7 @@ def setting_flag(name: str, default_text: str = "") -> Callable[[_Command], _Com
     kind = str if many or is_duration else type(setting.default)
     return click.option(
         f"--{name.replace('_', '-')}",
-        type=click.Choice(choices) if choices else kind,
+        type=click.Choice(choices, case_sensitive=False) if choices else kind,
         metavar="DURATION" if is_duration else None,
         multiple=many,
         callback=check,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import BinaryIO
 
 from kvm_mrc.errors import UserError
-from kvm_mrc.traces.stream import open_stream
+from kvm_mrc.traces.stream import UnpackingMemoryError, open_stream
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,13 @@ def naming_errors(name: str) -> Iterator[None]:
     except UserError as error:
         error.args = (f"{name}: {error}",)
         raise
+    except UnpackingMemoryError as error:
+        remedy = "free some memory, or unpack the file elsewhere"
+        raise UserError(f"{name}: out of memory {error}", remedy) from error
     except MemoryError as error:
-        raise UserError(f"{name}: out of memory", "try --samples 8192") from error
+        raise UserError(
+            f"{name}: out of memory", "free some memory, or give --samples 8192"
+        ) from error
 
 
 @contextmanager

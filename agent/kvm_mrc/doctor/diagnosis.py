@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from kvm_mrc.config_warnings import doubtful_settings, unmatched_protections
 from kvm_mrc.doctor import kernel, userspace
 from kvm_mrc.doctor.machine import Machine
+from kvm_mrc.doctor.vms import running_names
 from kvm_mrc.errors import UserError
 from kvm_mrc.sources.damon import require_damon
 
@@ -48,6 +50,15 @@ def examine(machine: Machine) -> dict[str, Finding]:
             cause, _, remedy = str(error).rpartition("; ")
             findings[subject] = Finding(cause, remedy)
     return findings
+
+
+def doubts(machine: Machine) -> list[Finding]:
+    """Return the settings that are valid, and probably not what was meant."""
+    settings = userspace.settings_of(machine)
+    found = list(doubtful_settings(settings))
+    if settings.floors or settings.balance_exclude:
+        found += unmatched_protections(settings, running_names(machine, settings))
+    return [Finding(doubt.cause, doubt.remedy) for doubt in found]
 
 
 def unmet_needs(backend: str, findings: dict[str, Finding]) -> list[str]:

@@ -11,6 +11,8 @@ class Machine:
 
     root: Path = Path("/")
     release: str = field(default_factory=lambda: os.uname().release)
+    config: Path | None = None
+    """The settings file to check, in place of the host's own."""
 
     def has(self, path: str) -> bool:
         """Say whether the path exists."""

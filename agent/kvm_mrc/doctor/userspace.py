@@ -5,10 +5,10 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from kvm_mrc.config import DEFAULT_CONFIG, read_config
+from kvm_mrc.config import DEFAULT_CONFIG, examine_config, read_config
 from kvm_mrc.doctor.machine import Machine
 from kvm_mrc.errors import UserError
-from kvm_mrc.settings import DEFAULT_SOCKET
+from kvm_mrc.settings import Settings
 
 _CONFIG = str(DEFAULT_CONFIG.relative_to("/"))
 _UNITS = ("lib/systemd/system/kvm-mrc.service", "etc/systemd/system/kvm-mrc.service")
@@ -46,18 +46,23 @@ def check_libvirt(machine: Machine) -> str:
 
 def check_config(machine: Machine) -> str:
     """The agent would accept its settings."""
-    if not machine.has(_CONFIG):
+    if not machine.config and not machine.has(_CONFIG):
         return f"no {DEFAULT_CONFIG}, so the defaults apply"
-    read_config(machine.root / _CONFIG)
-    return f"{DEFAULT_CONFIG} is valid"
+    read_config(machine.config or machine.root / _CONFIG)
+    return f"{machine.config or DEFAULT_CONFIG} is valid"
+
+
+def settings_of(machine: Machine) -> Settings:
+    """Return the settings that are valid, and the defaults for the rest."""
+    try:
+        return Settings(**examine_config(machine.config or machine.root / _CONFIG)[0])
+    except UserError:
+        return Settings()
 
 
 def check_agent(machine: Machine) -> str:
     """Something listens on the agent's status socket."""
-    try:
-        path = str(read_config(machine.root / _CONFIG).get("socket", DEFAULT_SOCKET))
-    except UserError:
-        path = str(DEFAULT_SOCKET)
+    path = settings_of(machine).socket
     with socket.socket(socket.AF_UNIX) as link:
         link.settimeout(_CONNECT_SECONDS)
         try:

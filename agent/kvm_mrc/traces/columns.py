@@ -33,6 +33,8 @@ class Columns:
         if self._table.layout:
             return self._table.place(self._table.layout.id)
         if self._shape.width == 1:
+            if self._named(names.OTHER_NAMES + tuple(names.SIZE_UNITS)):
+                self._warn(f"the only column, {self.title(0)}, is not named like one of ids")
             return 0
         for usual in names.ID_NAMES:
             if len(found := self._named(usual)) == 1:
@@ -61,6 +63,7 @@ class Columns:
                     " counts repeats, or as --size-column if it is a length"
                 )
         volumes = self._volumes(ids, name.stem)
+        self._check_text(ids, volumes)
         return Reading(
             self._shape,
             layout,
@@ -123,7 +126,20 @@ class Columns:
             hosts = names.HOST_NAMES if stem in names.ADDRESSING else ()
             found = self._named(names.VOLUME_NAMES + hosts)
         hostnames = self._named(["host", "hostname"])
-        return tuple(Volume(index, index in hostnames) for index in found if index != ids.column)
+        return tuple(
+            Volume(index, evidence.are_numbers(self._table.cells(index)), index in hostnames)
+            for index in found
+            if index != ids.column
+        )
+
+    def _check_text(self, ids: Ids, volumes: tuple[Volume, ...]) -> None:
+        """Warn of names that count as different, and may have been meant as the same."""
+        for column in (ids.column, *(volume.column for volume in volumes)):
+            cells = self._table.cells(column)
+            if evidence.are_garbled(cells):
+                self._warn(f"column {self.title(column)} is not all UTF-8, and is compared by byte")
+            elif column != ids.column and (pair := evidence.lookalikes(cells)):
+                self._warn(f"{' and '.join(map(ascii, pair))} are kept apart as different names")
 
     def _repeats(self, id_column: int) -> int | None:
         if given := self._options.repeat_column:

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 
@@ -84,6 +85,27 @@ def crowd_few_pages(cells: Cells) -> bool:
 def leaves_first_page(cells: Cells) -> bool:
     """No program keeps to the page at address 0."""
     return len(cells) < _FEW_ROWS or max(numbers(cells), default=0) >= PAGE_BYTES
+
+
+def are_numbers(cells: Cells) -> bool:
+    """Whole numbers, but for a few."""
+    return len(numbers(cells)) > 0.8 * len(cells)
+
+
+def are_garbled(cells: Cells) -> bool:
+    """Some are not UTF-8."""
+    return bool(re.search("[\udc80-\udcff]", "".join(cells)))
+
+
+def lookalikes(cells: Cells) -> tuple[str, str] | None:
+    """Return two names that differ only in how they were typed."""
+    seen: dict[str, str] = {}
+    for cell in cells:
+        if (
+            first := seen.setdefault(unicodedata.normalize("NFKC", cell).rstrip(".\0"), cell)
+        ) != cell:
+            return first, cell
+    return None
 
 
 def are_paths(cells: Cells) -> bool:

@@ -24,11 +24,17 @@ def hash_key(key: str, seed: int = 0, fold_case: bool = False) -> int:
     data = key.encode(errors="surrogateescape")
     state = (seed + len(data) * _SEED) & ALL_BITS
     for start in range(0, len(data), 8):
-        state ^= int.from_bytes(data[start : start + 8], "little") | _LOWER_CASE * fold_case
-        for shift, factor in _ROUNDS:
-            state = (state ^ state >> shift) * factor & ALL_BITS
-        state ^= state >> _LAST_SHIFT
+        word = int.from_bytes(data[start : start + 8], "little")
+        state = hash_number(word | _LOWER_CASE * fold_case, state)
     return state
+
+
+def hash_number(number: int, seed: int) -> int:
+    """Return the id of a number as part of a key."""
+    state = (seed + _SEED & ALL_BITS) ^ number
+    for shift, factor in _ROUNDS:
+        state = (state ^ state >> shift) * factor & ALL_BITS
+    return state ^ state >> _LAST_SHIFT
 
 
 def hash_keys(
@@ -50,7 +56,12 @@ def hash_keys(
 
 def _mix(states: Pages, words: Pages, lengths: Ints, fold_case: bool) -> Pages:
     words &= _FIRST_BYTES.take(lengths, mode="clip")
-    states ^= words | np.uint64(_LOWER_CASE) if fold_case else words
+    return hash_numbers(words | np.uint64(_LOWER_CASE) if fold_case else words, states)
+
+
+def hash_numbers(numbers: Pages, seeds: Pages | None) -> Pages:
+    """Return what `hash_number` would for each."""
+    states = numbers ^ (np.uint64(_SEED) if seeds is None else seeds + np.uint64(_SEED))
     for shift, factor in _ROUNDS:
         states ^= states >> np.uint64(shift)
         states *= np.uint64(factor)

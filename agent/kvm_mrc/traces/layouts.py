@@ -62,11 +62,12 @@ class Layout:
 
 
 # A spreadsheet may have grouped a number's digits, or given it decimals.
-_N = r"\d[\d.,'\u00a0\u202f\x20]*"
+_N = r"\d[\d.,'\u00a0\u202f\x20]*(?:[eE][-+]\d+)?"
 _HEX = "[0-9a-fA-F]{1,16}"
 _0X = "0[xX][0-9a-fA-F]+"
 _ACCESS = r"(?i:[a-z]{1,2}|[a-z_]*(?:read|write|load|store|fetch|modify|exec|inst|data)[a-z_]*)"
 _REST = "(?: .*)?"
+_BLOCK_EVENT = r"\d+ \d+ \d+\.\d+ -?\d+ [A-Za-z]{1,2} [A-Z]+" + _REST
 _MEMCACHED = "(?i:gets?|set|add|replace|cas|append|prepend|delete|incr|decr)"
 _CACHELIB = "(?:GET|SET|DELETE)[A-Z_]*"
 
@@ -122,6 +123,28 @@ _FIO = Layout(
     banner="fio version 2 iolog",
     filters=(Filter("action", "read|write", "add|open|close|wait|trim|(data)?sync(_file_range)?"),),
 )
+_BLKPARSE = Layout(
+    "blkparse",
+    "blkparse output",
+    "device cpu sequence time pid action rwbs sector plus sectors",
+    rf"\d+,\d+ {_BLOCK_EVENT}",
+    "sector",
+    DISK_SECTORS,
+    volumes="device",
+    size="sectors",
+    size_unit=None,
+    extra_cells="after",
+    gaps=BLANKS,
+    chatter=r"(?!\d+\b)",
+    filters=(
+        # One request is seen at each of these steps, and must count once.
+        Filter("action", "Q|D|I|C", "[A-Za-z]{1,2}", label="events"),
+        # Discards, flushes and SCSI commands move none of the disk's data.
+        Filter("rwbs", "F?[RW][A-Z]*", "[A-Z]+"),
+        Filter("plus", r"\+", r"[^+]*"),
+        Filter("sectors", r"[1-9]\d*", "0"),
+    ),
+)
 _META = Layout(
     "meta",
     "Meta's key-value cache trace",
@@ -159,7 +182,7 @@ LAYOUTS = (
         "tencent",
         "Tencent's block trace",
         "timestamp offset size io_type volume_id",
-        f"{_N} {_N} {_N} [01] {_N}",
+        f"{_N} {_N} {_N} [01](?:[.,eE][0+]*)? {_N}",
         "offset",
         DISK_SECTORS,
         volumes="volume_id",
@@ -238,27 +261,14 @@ LAYOUTS = (
         repeat="op_count",
         extra_cells="after",
     ),
-    Layout(
-        "blkparse",
-        "blkparse output",
-        "device cpu sequence time pid action rwbs sector plus sectors",
-        r"\d+[,;|\t]\d+ \d+ \d+ \d+[.,]\d+ -?\d+ [A-Za-z]{1,2} [A-Z]+" + _REST,
-        "sector",
-        DISK_SECTORS,
-        volumes="device",
-        size="sectors",
-        size_unit=None,
-        extra_cells="after",
-        gaps=BLANKS,
-        chatter=r"(?!\d+,\d)",
-        filters=(
-            # One request is seen at each of these steps, and must count once.
-            Filter("action", "Q|D|I|C", "[A-Za-z]{1,2}", label="events"),
-            # Discards, flushes and SCSI commands move none of the disk's data.
-            Filter("rwbs", "F?[RW][A-Z]*", "[A-Z]+"),
-            Filter("plus", r"\+", r"[^+]*"),
-            Filter("sectors", r"[1-9]\d*", "0"),
-        ),
+    _BLKPARSE,
+    # A spreadsheet takes the comma in 8,0 for a delimiter.
+    replace(
+        _BLKPARSE,
+        columns=_BLKPARSE.columns.replace("device", "major minor"),
+        pattern=rf"\d+ \d+ {_BLOCK_EVENT}",
+        volumes="major minor",
+        gaps=LOOSE,
     ),
     _FIO,
     replace(
@@ -271,7 +281,7 @@ LAYOUTS = (
         "lackey",
         "valgrind's lackey output",
         "operation address size",
-        rf"[ILSM]\s+{_HEX}[,;|\t]\s*\d+",
+        rf"[ILSM]\s+{_HEX}\s*[,;|\t]\s*\d+",
         "address",
         MEMORY,
         size="size",

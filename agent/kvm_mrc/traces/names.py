@@ -75,8 +75,8 @@ SIZE_UNITS: dict[str, int | None] = {
 _UNITS = {"byte": 1, "sector": SECTOR_BYTES, "page": PAGE_BYTES}
 _UNITS |= {"kb": 1 << 10, "kib": 1 << 10, "mb": 1 << 20, "mib": 1 << 20}
 _UNIT_ENDING = re.compile(rf"(.+?)(?:in)?({'|'.join(_UNITS)})s?")
-_OTHER_NAMES = _words("op operation opcode type rw access time timestamp ts pid tid cpu ip pc")
-_COLUMN_WORDS = USUAL_NAMES | {*VOLUME_NAMES, *REPEAT_NAMES, *SIZE_UNITS, *_OTHER_NAMES}
+OTHER_NAMES = _words("op operation opcode type rw access time timestamp ts pid tid cpu ip pc")
+_COLUMN_WORDS = USUAL_NAMES | {*VOLUME_NAMES, *REPEAT_NAMES, *SIZE_UNITS, *OTHER_NAMES}
 _PROSE = frozenset(_words("a an and by for from is of on the this to trace traces with"))
 
 

@@ -26,7 +26,7 @@ _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,])[0-9]{3}(?:\1[0-9]{3})+|(?:['\u2
 _NUMBER_LIKE = re.compile(r"""[-+.'="(]*\d\S*""")
 _MISSING = re.compile(r"-?(nan|inf(inity)?)|#?n/?a|null|none|#[a-z/0]+[!?]", re.I)
 _SEPARATED = re.compile(r"[0-9]+(?:[.,'\u2019_\s][0-9]+)+")
-_FLOAT = re.compile(r"([0-9])[.,]([0-9]{1,30})[eE]\+?([0-9]{1,3})")
+_FLOAT = re.compile(r"([0-9])[.,]?((?<=[.,])[0-9]{1,30}|)[eE]\+([0-9]{1,3})")
 _EXACT_FLOATS = 2**53
 # Negative, a fraction, or rounded by a spreadsheet. 12e45 is more likely part of a hash.
 _DAMAGED = re.compile(r"[-+(]?(\d{1,20}|\d*[.,]\d+|[\d,]+\.\d+)\)?|[-+]?\d([.,]\d+)?[eE][-+]\d+")

@@ -52,7 +52,8 @@ class Volume:
     """A column that says which disk, file or host an id belongs to."""
 
     column: int
-    fold_case: bool = False
+    is_numbered: bool
+    fold_case: bool
 
 
 @dataclass(frozen=True)

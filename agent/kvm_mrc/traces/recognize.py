@@ -85,7 +85,7 @@ def _is_named(shape: Shape) -> bool:
 
 
 def _matches(pattern: str, gaps: str, line: str) -> bool:
-    text = line[:_LONGEST_MATCHED].replace('"', "").strip(" \t,;|")
+    text = line[:_LONGEST_MATCHED].replace('"', " ").strip(" \t,;|")
     return bool(re.fullmatch(pattern.replace(" ", _GAP_PATTERNS[gaps]), text))
 
 

@@ -21,6 +21,10 @@ Read = Callable[[memoryview], int]
 """Fills the start of a buffer and returns how many bytes it wrote: 0 at the end."""
 
 
+class UnpackingMemoryError(MemoryError):
+    """A decompressor's window does not fit. Readers would take a UserError for damage."""
+
+
 def open_stream(
     file: io.BufferedIOBase, on_read: Callable[[int], None] = lambda count: None
 ) -> tuple[bytes, BinaryIO]:
@@ -84,10 +88,7 @@ def _decompressing(name: str, source: io.BufferedIOBase) -> Read:
             raise UserError(f"the {name} data is cut short", "copy the file again") from error
         except (MemoryError, OSError, lzma.LZMAError, zlib.error) as error:
             if isinstance(error, MemoryError) or _NO_MEMORY.search(str(error)):
-                raise UserError(
-                    f"out of memory while unpacking the {name} data",
-                    "free some memory, or unpack the file elsewhere",
-                ) from error
+                raise UnpackingMemoryError(f"while unpacking the {name} data") from error
             raise UserError(
                 f"the {name} data is damaged ({error})", "copy the file again"
             ) from error

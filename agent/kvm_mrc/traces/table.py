@@ -1,6 +1,7 @@
 """Reads the rows of any text trace. `parse_line` is the definition, `parse_block` its shortcut."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from kvm_mrc.model.arrays import Bools, Ints
 from kvm_mrc.model.offline.last_use import Pages
 from kvm_mrc.traces.cells import Cells, find_cells, split_cells, split_leniently, used_width
 from kvm_mrc.traces.filters import IGNORED, UNKNOWN, WANTED, CellJudge
-from kvm_mrc.traces.keys import ALL_BITS, hash_key, hash_keys
+from kvm_mrc.traces.keys import ALL_BITS, hash_key, hash_keys, hash_number, hash_numbers
 from kvm_mrc.traces.lines import Block
 from kvm_mrc.traces.numbers import BadLineError, is_text, parse_number, parse_numbers, quote
 from kvm_mrc.traces.reading import Reading
@@ -25,7 +26,7 @@ _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.I)
 _TOTAL_STARTS = [int.from_bytes(word, "little") for word in (b"tot", b"sum", b"sub", b"gra")]
 # With one of these at its start or end, a cell may be a remark or need trimming.
 _IS_ODD_EDGE = np.array([not 32 < byte < 127 for byte in range(256)])
-_IS_ODD_START = _IS_ODD_EDGE | np.isin(np.arange(256), list(b'#=*",;|'))
+_IS_ODD_START = _IS_ODD_EDGE | np.isin(np.arange(256), list(b'#=*`",;|'))
 
 
 class TableRows:
@@ -48,9 +49,8 @@ class TableRows:
             self._least_cells = len(layout.columns.split())
         # The first volume's ids stay as they are, and each other's start at a random place.
         self._first_volume = 0
-        for row in self._shape.first_rows[:1]:
-            if all(volume.column < len(row) for volume in reading.volumes):
-                self._first_volume = self._volume(row)
+        with suppress(IndexError, BadLineError):
+            self._first_volume = self._volume(self._shape.first_rows[0])
 
     def parse_line(self, line: str) -> Request | None:
         """Return a line's request, `NO_REQUEST` for another event, or None for any other line."""
@@ -132,7 +132,11 @@ class TableRows:
     def _volume(self, cells: list[str]) -> int:
         seed = 0
         for volume in self._reading.volumes:
-            seed = hash_key(cells[volume.column], seed, volume.fold_case)
+            cell = cells[volume.column]
+            if volume.is_numbered and (self._layout or not is_text(cell)):
+                seed = hash_number(parse_number(cell, "the number of the disk or file"), seed)
+            else:
+                seed = hash_key(cell, seed, volume.fold_case)
         return seed
 
     def parse_block(self, block: Block) -> Parsed:
@@ -148,8 +152,13 @@ class TableRows:
         bases = sizes = repeats = None
         for volume in reading.volumes:
             starts, ends = cells.span(volume.column)
-            valid &= _is_trimmed(block, starts, ends)
-            bases = hash_keys(block, starts, np.where(valid, ends, 0), bases, volume.fold_case)
+            if volume.is_numbered:
+                numbers, is_number = parse_numbers(block, starts, ends)
+                valid &= is_number
+                bases = hash_numbers(numbers, bases)
+            else:
+                valid &= _is_trimmed(block, starts, ends)
+                bases = hash_keys(block, starts, np.where(valid, ends, 0), bases, volume.fold_case)
         if bases is not None:
             bases -= np.uint64(self._first_volume)
         if reading.size_unit:

@@ -1,8 +1,10 @@
 """`kvm-mrc doctor`."""
 
+from pathlib import Path
+
 import click
 
-from kvm_mrc.doctor.diagnosis import BACKEND_NEEDS, examine, unmet_needs
+from kvm_mrc.doctor.diagnosis import BACKEND_NEEDS, doubts, examine, unmet_needs
 from kvm_mrc.doctor.machine import Machine
 from kvm_mrc.errors import UserError
 from kvm_mrc.text import printable
@@ -14,13 +16,17 @@ def _row(ok: bool, subject: str, detail: str) -> None:
 
 
 @click.command()
-def doctor() -> None:
+@click.option(
+    "--config", type=click.Path(path_type=Path), help="Check this settings file, not the host's."
+)
+def doctor(config: Path | None) -> None:
     """Show what this host can do, what it lacks, and how to fix that.
 
     Needs no root and changes nothing. Exits with 1 if no backend can run.
     """
-    findings = examine(Machine())
-    for subject, finding in findings.items():
+    machine = Machine(config=config)
+    findings = examine(machine)
+    for subject, finding in [*findings.items(), *(("config", one) for one in doubts(machine))]:
         _row(finding.remedy is None, subject, finding.detail)
         if finding.remedy is not None:
             click.echo(f"{'':19}fix: {printable(finding.remedy)}")
