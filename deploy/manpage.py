@@ -16,6 +16,9 @@ The agent's settings.
 .I /etc/kvm\-mrc/pool.toml
 The pool's settings and tenants.
 .TP
+.I /var/lib/kvm\-mrc
+Each VM's history.
+.TP
 .I /usr/share/kvm\-mrc/examples
 Files for Prometheus and Grafana.
 .SH EXIT STATUS

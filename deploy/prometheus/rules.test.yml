@@ -24,6 +24,21 @@ tests:
           - {labels: 'instance_state:kvm_mrc_state:sum{instance="h",state="idle"}', value: 1}
           - {labels: 'instance:kvm_mrc_traps:rate5m{instance="h"}', value: 30}
 
+  - name: hosts that share an instance stay apart
+    interval: 1m
+    input_series:
+      - {series: 'kvm_mrc_reclaimable_bytes{instance="i",host="a",domain="x",uuid="1"}', values: 10x5}
+      - {series: 'kvm_mrc_reclaimable_bytes{instance="i",host="a",domain="y",uuid="2"}', values: 20x5}
+      - {series: 'kvm_mrc_reclaimable_bytes{instance="i",host="b",domain="x",uuid="3"}', values: 40x5}
+      - {series: 'kvm_mrc_lacking_bytes{instance="i",host="b",domain="z",uuid="4"}', values: 5x5}
+    promql_expr_test:
+      - expr: '{__name__=~"instance.*"}'
+        eval_time: 5m
+        exp_samples:
+          - {labels: 'instance:kvm_mrc_reclaimable_bytes:sum{instance="i",host="a"}', value: 30}
+          - {labels: 'instance:kvm_mrc_reclaimable_bytes:sum{instance="i",host="b"}', value: 40}
+          - {labels: 'instance:kvm_mrc_lacking_bytes:sum{instance="i",host="b"}', value: 5}
+
   - name: normal states and short troubles raise nothing
     interval: 1m
     input_series:
@@ -93,4 +108,4 @@ tests:
         exp_alerts:
           - exp_labels: {severity: info, domain: db}
             exp_annotations:
-              summary: "db keeps missing for lack of memory. See 'kvm-mrc advise'."
+              summary: "db lacks memory, now or at its peak. See 'kvm-mrc advise'."

@@ -1,16 +1,21 @@
 # Nothing here is worth waking anyone: no guest depends on the agent.
+# Sums keep every label of the target, since hosts may share an instance.
 groups:
   - name: kvm-mrc.records
     rules:
-      # Memory beyond the high end of the last hour's working set.
+      - record: instance:kvm_mrc_reclaimable_bytes:sum
+        expr: sum without (domain, uuid) (kvm_mrc_reclaimable_bytes)
+      - record: instance:kvm_mrc_lacking_bytes:sum
+        expr: sum without (domain, uuid) (kvm_mrc_lacking_bytes)
+      # Memory beyond the last hour's working set. The guest may still hold it, so do not size by it.
       - record: uuid:kvm_mrc_spare_bytes:long
         expr: kvm_mrc_memory_bytes - ignoring (horizon) kvm_mrc_working_set_high_bytes{horizon="long"}
       - record: instance:kvm_mrc_spare_bytes:sum
-        expr: sum by (job, instance) (uuid:kvm_mrc_spare_bytes:long)
+        expr: sum without (domain, uuid) (uuid:kvm_mrc_spare_bytes:long)
       - record: instance_state:kvm_mrc_state:sum
-        expr: sum by (job, instance, state) (kvm_mrc_state)
+        expr: sum without (domain, uuid) (kvm_mrc_state)
       - record: instance:kvm_mrc_traps:rate5m
-        expr: sum by (job, instance) (rate(kvm_mrc_traps_total[5m]))
+        expr: sum without (domain, uuid) (rate(kvm_mrc_traps_total[5m]))
 
   - name: kvm-mrc.alerts
     rules:
@@ -32,7 +37,7 @@ groups:
           summary: "The agent on {{ $labels.instance }} has lost libvirt. Check libvirtd there."
 
       - alert: KvmMrcTrackingFails
-        expr: sum by (job, instance) (kvm_mrc_state{state="error"}) > 0
+        expr: sum without (domain, uuid, state) (kvm_mrc_state{state="error"}) > 0
         for: 15m
         labels:
           severity: warning
@@ -41,7 +46,7 @@ groups:
 
       # The agent backs off by itself, so only a loss that goes on needs a person.
       - alert: KvmMrcLosingEvents
-        expr: sum by (job, instance) (increase(kvm_mrc_lost_events_total[10m])) > 0
+        expr: sum without (domain, uuid) (increase(kvm_mrc_lost_events_total[10m])) > 0
         for: 30m
         labels:
           severity: warning
@@ -58,11 +63,11 @@ groups:
         annotations:
           summary: "{{ $labels.domain }} keeps over 90% of its memory in use. It may gain from more."
 
-      # How much it lacks may be a guess, but that it misses is not.
+      # This lasts until the VM has grown, or its worst hour has left the history.
       - alert: KvmMrcVmStarved
         expr: kvm_mrc_lacking_bytes > 0
         for: 1h
         labels:
           severity: info
         annotations:
-          summary: "{{ $labels.domain }} keeps missing for lack of memory. See 'kvm-mrc advise'."
+          summary: "{{ $labels.domain }} lacks memory, now or at its peak. See 'kvm-mrc advise'."

@@ -3,10 +3,12 @@
 import json
 import re
 import subprocess
+from dataclasses import replace
 from string import Template
 
 import pytest
 
+from kvm_mrc.discovery.resident import Residency
 from kvm_mrc.errors import UserError
 from kvm_mrc.snapshot import Balloon
 from lab.paths import CHECKOUT
@@ -52,9 +54,11 @@ def test_every_query_and_rule_returns_data(served, prometheus):
         rules = prometheus.rules("alert")
         return {rule["name"] for rule in rules if bool(rule["alerts"]) == raised}
 
+    served.board.settings = replace(served.board.settings, long_horizon=40)
     web = served.start('web "1"', 300)
+    served.board.residency = {f"uuid-{web}": Residency(400 << 20, 400 << 20)}
     served.start("idle", 0)
-    served.run(4)
+    served.run(6)
     assert_soon_none(lambda: not prometheus.is_up())
     records = [rule["name"] for rule in prometheus.rules("record")]
     assert len(records) == RULES.read_text().count("- record:")

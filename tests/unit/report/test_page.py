@@ -8,6 +8,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
 from kvm_mrc.advice.placement import Host
+from kvm_mrc.discovery.resident import Residency
 from kvm_mrc.render.report.page import render_page
 from kvm_mrc.snapshot import Balloon
 from kvm_mrc.text import format_bytes, printable
@@ -57,6 +58,7 @@ def test_a_hosts_report_agrees_with_advise_and_keeps_names_as_text(served, brows
     uuids = [f"uuid-{served.start(name, 100)}" for name in HOSTILE]
     served.board.balloons = {uuid: Balloon(GIB, 900 * MIB, 0) for uuid in uuids}
     served.board.balloons[uuids[1]] = Balloon(256 * MIB, 0, 900, swap_ins_per_second=900)
+    served.board.residency = dict.fromkeys(uuids, Residency(900 * MIB, 900 * MIB))
     served.run(10)
     assert served.cli("report", "-o", tmp_path / "host.html").returncode == 0
     advice = json.loads(served.cli("advise", "--json").stdout)
@@ -72,7 +74,8 @@ def test_a_hosts_report_agrees_with_advise_and_keeps_names_as_text(served, brows
     assert each(browser, "#actions strong")[0].startswith(
         f"Give {format_bytes(advice['lacking_bytes'])} more"
     )
-    assert each(browser, "path.curve", "e.getTotalLength() > 100") == [True] * len(HOSTILE)
+    for line in ("curve", "band", "need", "rss"):
+        assert each(browser, f"path.{line}", "e.getTotalLength() > 100") == [True] * len(HOSTILE)
     browser.find_element(By.ID, "find").send_keys("<!--")
     assert each(browser, "#vms tbody tr:not([hidden]) a") == [HOSTILE[3]]
 

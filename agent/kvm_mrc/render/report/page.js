@@ -20,6 +20,8 @@ function sortBy(title) {
     const order = isNaN(a.value) ? collator.compare(a.text, b.text) : a.value - b.value;
     return unknown || (descending ? -order : order);
   });
+  // Emptied first, since moving rows within a long table is slow.
+  body.replaceChildren();
   for (const { row } of keyed) body.append(row);
 }
 
