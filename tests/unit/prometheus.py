@@ -105,9 +105,10 @@ def running_prometheus(directory, target_ports, *flags):
 
 
 def backfill(directory, samples):
-    """Store `(series, unix_time, value)` samples for a server that will start in `directory`."""
+    """Store `(series, unix_time, value)` samples, oldest first, for a server in `directory`."""
     install_prometheus()
-    lines = (f"{series} {value} {at}\n" for series, at, value in sorted(samples))
-    (text := directory / "past.txt").write_text("".join(lines) + "# EOF\n")
+    with (text := directory / "past.txt").open("w") as file:
+        file.writelines(f"{series} {value} {at}\n" for series, at, value in samples)
+        file.write("# EOF\n")
     command = ["promtool", "tsdb", "create-blocks-from", "openmetrics", "--max-block-duration=486h"]
     subprocess.run([*command, "--quiet", text, directory / "data"], check=True)
