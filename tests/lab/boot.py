@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
-from lab import cache, control, emulator, monitor, process, tools
+from lab import cache, clock, control, emulator, monitor, process, tools
 from lab.errors import LabError
 from lab.guest_image import guest_init
 from lab.host import Host, Mmu
@@ -79,7 +79,8 @@ def _qemu_command(
         *emulator.command(memory_mib, cpus),
         *("-pidfile", PID_FILE, "-qmp", f"unix:{monitor.SOCKET},server=on,wait=off"),
         *("-kernel", str(image), "-initrd", "initramfs"),
-        *("-append", f"{_KERNEL_ARGS} {kernel_args}", "-serial", "file:console.log"),
+        *("-append", f"{_KERNEL_ARGS} {clock.kernel_args(kernel)} {kernel_args}"),
+        *("-serial", "file:console.log"),
         *("-drive", f"{disk},snapshot=on,file={quoted(root)}"),
         *("-drive", f"{disk},readonly=on,file={quoted(kernel_disk)}"),
         *("-drive", f"{disk},cache=unsafe,file=scratch.img"),

@@ -17,6 +17,19 @@ def resident_mib(host, pid):
     return int(host.run(f"grep RssAnon /proc/{pid}/status").stdout.split()[1]) // 1024
 
 
+def test_the_hosts_clock_keeps_time(host):
+    def uptime():
+        """Return it with this machine's time before and after, so that load cannot fail this."""
+        before = time.monotonic()
+        seconds = float(host.run("cat /proc/uptime").stdout.split()[0])
+        return before, seconds, time.monotonic()
+
+    start_before, start, start_after = uptime()
+    time.sleep(2)
+    end_before, end, end_after = uptime()
+    assert 0.98 * (end_before - start_after) < end - start < 1.02 * (end_after - start_before)
+
+
 def test_a_guests_options_and_the_fence_after_the_last_guest_has_gone(host):
     guest = host.start_guest("last", 256, disk_mib=DISK_MIB, free_page_reporting=True)
     try:
