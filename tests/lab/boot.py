@@ -30,7 +30,8 @@ _KERNEL_ARGS = (
     "systemd.unit=lab.target systemd.show_status=error"
 )
 _SCRATCH_BYTES = 8 << 30
-_BOOT_SECONDS = 600
+# Only a backstop: the watchdog ends a boot that has hung.
+_BOOT_SECONDS = 1800
 # For each attempt. The last ones allow for a kernel or a machine that is slow to reach its disks.
 _PATIENCE_SECONDS = (30, 30, 30, 60, 120)
 _JANITOR = """trap 'rm -rf "$1"' TERM; sleep infinity & wait"""
