@@ -44,15 +44,16 @@ class ReadingGuest:
         *,
         autodeflate: bool = True,
         zeroes: bool = False,
+        disk_mib: int = 0,
     ) -> None:
         self.host, self.name = host, name
-        host.run(f"truncate -s 1G {_IMAGE}; chmod 644 {_IMAGE}")
+        host.run(f"truncate -s 16G {_IMAGE}; chmod 644 {_IMAGE}")
         self.guest = host.start_guest(
             name,
             memory_mib,
             autodeflate=autodeflate,
             kernel_args=f"init_on_alloc={zeroes:d}",
-            devices=_DISK,
+            **{"disk_mib": disk_mib} if disk_mib else {"devices": _DISK},
             modules=["virtio_blk"],
             files={"/usr/bin/reader": compile_program("reader", [LAB / "reader/reader.c"])},
         )

@@ -7,9 +7,14 @@ import pytest
 
 from lab.agent import running_agent
 from lab.balancing import MIB, QUICK, ReadingGuest, journal, wait_until
+from lab.host import CHECKOUT_INSIDE
 
 RECORD = "urn:kvm-mrc:balance"
 TARGET_MISS_RATE = 20
+# A pull backup lasts until it is aborted.
+BACKUP = """<domainbackup mode='pull'><server transport='unix' socket='/var/tmp/backup.sock'/>
+    <disks><disk name='vda' type='file'><scratch file='/var/tmp/scratch.qcow2'/></disk></disks>
+    </domainbackup>"""
 
 
 @pytest.fixture
@@ -97,6 +102,59 @@ def test_stale_cache_is_given_back_and_idle_anonymous_memory_is_not(host, start)
         wait_until(host, lambda: hoarder.meminfo_mib("MemAvailable") > 16, "its reserve to return")
         print(f"the hoarder went from {squeezed:.0f} to {hoarder.size_mib():.0f} MiB")
         assert hoarder.counters().oom_kills == stale.counters().oom_kills == 0
+    print(journal(host))
+
+
+@pytest.mark.soak
+def test_a_streaming_guest_is_shrunk_and_is_safe_in_a_burst_a_backup_and_a_removal(host, start):
+    guest = start("stream", 384, disk_mib=16384)
+    guest.guest.command("zipf 16 0 500")
+    settings = QUICK | {"evictions": "io", "long_horizon": 60}
+    with running_agent(host, **settings) as agent:
+        agent.wait_for_disks("stream")
+        guest.read(16000, 1000)
+        wait_until(host, lambda: guest.meminfo_mib("MemFree") < 32, "its cache to fill", 900)
+        agent.wait_for("stream", lambda report: report["growth"]["state"] == "content", 900)
+        agent.reload(balance="apply", **settings)
+        before, began = guest.counters(), time.monotonic()
+        wait_until(host, lambda: guest.size_mib() <= 224, "the streamed cache to be taken", 900)
+        time.sleep(60)
+        shrunk, after = guest.size_mib(), guest.counters()
+        rate = (after.read_pages - before.read_pages) / (time.monotonic() - began)
+        print(f"from 384 to {shrunk:.0f} MiB while it read {rate:.0f} pages a second")
+        assert shrunk <= 224
+        assert rate > 10 * TARGET_MISS_RATE
+
+        # An emulated guest allocates too slowly to outrun a balancer, unless that is held up.
+        burst = int(guest.meminfo_mib("MemAvailable")) + 32
+        host.run("systemctl kill --signal STOP kvm-mrc")
+        try:
+            guest.guest.command(f"exec dd if=/dev/zero of=/burst bs=1M count={burst}")
+            deflated = guest.size_mib()
+        finally:
+            host.run("systemctl kill --signal CONT kvm-mrc")
+        print(f"{burst} MiB allocated; autodeflate took it to {deflated:.0f} MiB")
+        assert deflated > shrunk
+        logged(host, "it took memory back")
+
+        (host.exchange / "backup.xml").write_text(BACKUP)
+        host.run("virsh backup-begin stream /lab/exchange/backup.xml")
+        agent.follow("stream", 3)
+        size, burst = guest.size_mib(), int(guest.meminfo_mib("MemAvailable")) - 8
+        assert size < 384
+        agent.reload(balance="apply", **settings, balance_exclude=["nobody"])
+        guest.guest.command(f"exec dd if=/dev/zero of=/more bs=1M count={burst}")
+        logged(host, "it has only")
+        wait_until(host, lambda: guest.size_mib() > size, "relief during the backup")
+        assert "Backup" in host.run("virsh domjobinfo stream").stdout
+        logged(host, "'nobody' in balance_exclude matches no running VM")
+        guest.guest.command("exec rm /burst /more")
+    guest.resize(256)
+    prerm = f"{CHECKOUT_INSIDE}/deploy/debian/kvm-mrc/prerm"
+    # The package is not installed here, so its own clean-up is left out.
+    host.run(f"grep -v py3clean {prerm} | sh -s remove", timeout=600)
+    assert (guest.size_mib(), RECORD in guest.xml()) == (384, False)
+    assert guest.counters().oom_kills == 0
     print(journal(host))
 
 

@@ -92,15 +92,12 @@ def needs_of(usage: Usage, seconds: float = 0, is_settled: bool = False) -> Hist
         need = max(min(round(need), usage.size_bytes), usage.wanted_bytes)
         return Peak(usage.time, need, usage.used_bytes)
 
-    held, in_use, kernel = (
-        usage.held_bytes,
-        usage.used_bytes * HEADROOM,
-        kernel_bytes(usage.memory_bytes),
-    )
+    held, in_use = usage.held_bytes, usage.used_bytes * HEADROOM
+    kernel = kernel_bytes(usage.memory_bytes)
     touched = usage.size_bytes if usage.touched_bytes is None else usage.touched_bytes
     reported = unreported = None
     if held is None:
-        unreported = peak(max(in_use, usage.job_bytes))
+        unreported = peak(in_use + usage.job_bytes * HEADROOM)
     else:
         # What is in use and is not cache is part of `held` already.
         busy_cache = min((usage.used_bytes - usage.busy_held_bytes) * HEADROOM, usage.cache_bytes)

@@ -8,6 +8,7 @@ import pytest
 
 from kvm_mrc.advice.sizing import reserve_bytes
 from kvm_mrc.balance.balancer import Balancer
+from kvm_mrc.balance.reading import BUSY as BUSY_WITH_A_JOB
 from kvm_mrc.balance.reading import Statistics
 from kvm_mrc.balance.restore import restore
 from kvm_mrc.snapshot import Growth, GrowthState
@@ -235,3 +236,111 @@ def test_restoring_spares_a_guest_that_has_outgrown_its_size():
     assert left == {"hung": "it does not answer", "taker": "it now needs 625 MiB, and had 256 MiB"}
     assert (giver.size, taker.size > 700 * MIB) == (giver.memory, True)
     assert taker.facts["original"]
+
+
+def test_a_vm_that_is_excluded_after_it_was_shrunk_gets_its_memory_back():
+    host, vm = squeezed()
+    host.settings = replace(host.settings, balance_exclude=("sleepy",))
+    host.run(30)
+    assert (vm.size, len(host.moves)) == (vm.memory, 1)
+    assert host.outcomes["sleepy"].reason == "it is excluded"
+
+
+@pytest.mark.parametrize(
+    ("fixed", "touched_mib", "budget"),
+    [
+        ({"deflates_on_oom": False}, 0, "3GiB"),
+        ({"deflates_on_oom": False}, 0, "4400MiB"),
+        ({"deflates_on_oom": False}, 2048, "3GiB"),
+        ({"deflates_on_oom": False}, 2048, "4200MiB"),
+        ({"obstacle": "it has no balloon"}, 2048, "3GiB"),
+    ],
+)
+def test_a_guest_is_not_starved_for_a_budget_that_others_break(fixed, touched_mib, budget):
+    others = [SimGuest(f"idle{n}", 2048, [QUIET], stale_mib=touched_mib, **fixed) for n in (1, 2)]
+    vm = SimGuest("vm", 2048, [Phase(1, skewed(700, 5000))], stale_mib=2048)
+    vm.resident = 700 * MIB
+    host = host_of(*others, vm, memory_budget=budget)
+    host.run(300)
+    assert 770 * MIB < vm.size < 1024 * MIB
+    assert vm.misses == 0
+
+    vm.phases = [Phase(1, skewed(1500, 5000))]
+    host.run(400)
+    assert vm.rate < 20
+
+
+class Windows(SimGuest):
+    """Its driver reports all that is available as free, and half of `CacheBytes` on top."""
+
+    caches = 0
+
+    def run_second(self, now):
+        super().run_second(now)
+        if told := self.statistics:
+            free = told.available_bytes - self.caches // 2
+            self.statistics = replace(told, free_bytes=free, caches_bytes=self.caches)
+
+
+@pytest.mark.parametrize("caches_mib", [0, 30])
+def test_windows_is_shrunk_only_to_a_floor_and_grows_when_it_misses(caches_mib):
+    plain, vouched = (Windows(name, 1024, [QUIET]) for name in ("plain", "vouched"))
+    plain.caches = vouched.caches = caches_mib * MIB
+    host = host_of(plain, vouched, floors=("vouched=400MiB",))
+    host.run(150)
+    assert (plain.size, vouched.size) == (1024 * MIB, 400 * MIB)
+    assert "Windows" in host.outcomes["plain"].reason
+    vouched.phases = [BUSY]
+    host.run(120)
+    assert vouched.rate < 20
+
+
+class Reader(SimGuest):
+    """It misses through read(), which is no major fault, and may stream as well."""
+
+    streamed_per_second = 0
+
+    def run_second(self, now):
+        self.misses += self.streamed_per_second
+        super().run_second(now)
+        if self.statistics:
+            self.statistics = replace(self.statistics, major_faults=0)
+
+
+NO_REREADS = Growth(GrowthState.CONTENT, extra_bytes=(0,), misses_per_second=(0,))
+
+
+def test_one_covered_disk_does_not_vouch_for_another():
+    host = host_of(vm := Reader("vm", 1024, [QUIET], stale_mib=1024))
+    vm.growth = replace(NO_REREADS, disks_not_covered=("vda (a network protocol)",))
+    host.run(200)
+    assert vm.size < 200 * MIB
+    vm.phases = [BUSY]
+    host.run(120)
+    assert vm.rate < 20
+
+
+def test_a_guest_that_streams_is_shrunk_until_it_swaps():
+    host = host_of(vm := Reader("vm", 1024, [QUIET], stale_mib=1024))
+    vm.growth, vm.streamed_per_second = NO_REREADS, 1000
+    host.run(200)
+    assert vm.size < 200 * MIB
+    assert all(after < before for _, _, before, after in host.moves)
+
+    size, told = vm.size, vm.statistics
+    for second in range(0, 10, 2):
+        vm.facts["statistics"] = replace(told, time=host.now + 2, swapped_in_pages=3000 * second)
+        host.run(2)
+    assert vm.size > size
+
+
+def test_during_a_backup_a_guest_grows_and_is_never_shrunk():
+    host, vm = squeezed(other := sleepy("other", obstacle=BUSY_WITH_A_JOB))
+    vm.facts["obstacle"], vm.phases = BUSY_WITH_A_JOB, [replace(BUSY, busy_mib=100)]
+    host.run(120)
+    assert vm.rate < 20
+    vm.phases = [QUIET]
+    host.run(200)
+    assert all(after >= before for _, _, before, after in host.moves)
+    assert other.size == other.memory
+    assert restored(host) == {}

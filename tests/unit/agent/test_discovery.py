@@ -9,6 +9,8 @@ import pytest
 from kvm_mrc.base.qemu_command_line import Described, describe
 from kvm_mrc.discovery.domain_xml import openstack_of
 from kvm_mrc.discovery.finder import is_wanted, merge
+from kvm_mrc.discovery.processes import memory_bytes_of
+from kvm_mrc.discovery.resident import Residency, residency_of
 from kvm_mrc.discovery.vm import Vm
 from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import OpenStack
@@ -49,6 +51,31 @@ def test_any_command_line_gives_bounded_text():
         found = describe("".join(line).split())
         assert len(found.name.encode().decode()) <= 200
         assert 0 < found.memory_bytes <= 1 << 46
+
+
+def test_a_size_that_is_set_in_a_file_is_taken_from_the_mappings():
+    blocks = [(8 * GIB, "dc"), (8 * MIB, "dc"), (GIB, "ac")]
+    smaps = "".join(
+        f"{n << 40:x}-{(n << 40) + size:x} rw-s 0 0:0 0\nVmFlags: rd wr {flag}\n"
+        for n, (size, flag) in enumerate(blocks, 1)
+    ).encode
+    incus = "-S -name heron -no-user-config -readconfig /run/incus/heron/qemu.conf"
+    assert memory_bytes_of(incus.split(), smaps) == 8 * GIB
+    assert memory_bytes_of(f"{incus} -m 2G".split(), smaps) == 2 * GIB
+
+
+@pytest.mark.parametrize(
+    ("counters", "resident", "touched"),
+    [
+        ({"VmHWM": 900, "VmRSS": 300, "RssFile": 20}, 300, 880),
+        ({"VmHWM": 500, "VmRSS": 300, "VmSwap": 600}, 300, 900),
+        ({"VmHWM": 50, "VmRSS": 50, "RssFile": 20, "HugetlbPages": 1024}, 1074, 1054),
+        ({"VmHWM": 900, "VmRSS": 900, "RssFile": 860}, 900, 900),
+    ],
+)
+def test_touched_memory_outlasts_free_page_reporting_and_host_swap(counters, resident, touched):
+    status = "Name:\tqemu\n" + "".join(f"{k}:\t  {mib << 10} kB\n" for k, mib in counters.items())
+    assert residency_of(status.encode()) == Residency(resident * MIB, touched * MIB)
 
 
 def test_a_process_cannot_take_a_domains_identity():

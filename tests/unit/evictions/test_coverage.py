@@ -34,6 +34,12 @@ def test_libvirt_disks(disk, expected):
         ("-m 128 -device virtio-net", False, None),
         ("-drive file=rbd:pool/image,if=none", False, "a network protocol"),
         ('-blockdev {"driver":"nbd","node-name":"n"}', False, "a network protocol"),
+        ("-drive if=none,media=cdrom -drive file=rbd:a/b,if=none", False, "a network protocol"),
+        ("-drive if=pflash,file=/efi.fd -drive file=/a.iso,media=cdrom -drive id=a", False, None),
+        ("-blockdev driver=rbd,node-name=a -blockdev raw,file=a", False, "a network protocol"),
+        ("-blockdev driver=file,filename=/a.iso,read-only=on", False, None),
+        ('-blockdev {"driver":"file","filename":"/a.img","auto-read-only":true}', True, None),
+        ("-readconfig /run/incus/heron/qemu.conf", True, "not on QEMU's command line"),
         ("-hda a.img -device vhost-user-blk-pci,chardev=c", True, "vhost"),
     ],
 )
