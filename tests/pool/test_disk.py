@@ -1,11 +1,15 @@
 """The NBD export, through QEMU's client and fio."""
 
+import json
 import os
 import random
 import signal
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from itertools import count
+from pathlib import Path
+from subprocess import PIPE, STDOUT
 from types import SimpleNamespace
 
 import psutil
@@ -20,7 +24,9 @@ SIZE = 16 * MIB + 512
 
 
 @pytest.fixture
-def disk():
+def disk(monkeypatch):
+    # The export bypasses a pool that is slower than its image, as on a loaded machine it can be.
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("slow_image")), prepend=":")
     apt.install(["fio", "qemu-utils", "strace"])
     with running_pool(TENANTS) as pool:
         image, export = pool.directory / "disk.img", pool.directory / "nbd.sock"
@@ -49,7 +55,33 @@ def read_all(disk):
     return copy.read_bytes()
 
 
-def mistreat(pool, disk_log):
+def cache_all(disk):
+    wait_until(lambda: read_all(disk) and disk.pool.tenant("disk")["size_bytes"] > SIZE)
+
+
+@contextmanager
+def open_in_qemu(*arguments):
+    """Yield a function that runs a command in one qemu-io, and returns what that prints."""
+    command = ["qemu-io", *map(str, arguments)]
+    with subprocess.Popen(command, stdin=PIPE, stdout=PIPE, stderr=STDOUT, bufsize=0) as process:
+
+        def until_prompt():
+            output = b""
+            while not output.endswith(b"qemu-io> "):
+                more = process.stdout.read(1)
+                assert more, output
+                output += more
+            return output.decode()
+
+        def ask(line):
+            process.stdin.write(line.encode() + b"\n")
+            return until_prompt()
+
+        until_prompt()
+        yield ask
+
+
+def mistreat(pool, image, disk_log):
     """Shrink, freeze, kill and restart the pool, each time while it is serving the disk."""
 
     def wait_for_hits():
@@ -64,7 +96,8 @@ def mistreat(pool, disk_log):
     wait_for_hits()
     # A pool that was frozen has missed writes, and still holds the blocks from before them.
     pool.process.send_signal(signal.SIGSTOP)
-    wait_until(lambda: "timed out" in disk_log.read_text())
+    written = image.stat().st_mtime
+    wait_until(lambda: "timed out" in disk_log.read_text() and image.stat().st_mtime > written + 1)
     pool.process.send_signal(signal.SIGCONT)
     wait_for_hits()
     pool.kill()
@@ -96,7 +129,7 @@ def qemu_round(disk, number):
 def test_no_wrong_byte_while_the_pool_shrinks_dies_and_returns(disk, one_round):
     log = disk.pool.directory / "disk.log"
     with serving(disk.command, disk.export, log), ThreadPoolExecutor() as background:
-        mistreating = background.submit(mistreat, disk.pool, log)
+        mistreating = background.submit(mistreat, disk.pool, disk.image, log)
         for number in count(1):
             one_round(disk, number)
             if mistreating.done():
@@ -108,8 +141,7 @@ def test_no_wrong_byte_while_the_pool_shrinks_dies_and_returns(disk, one_round):
 def test_an_acknowledged_write_survives_the_export_and_its_old_blocks_are_not_believed(disk):
     expected = bytearray(disk.image.read_bytes())
     with serving(disk.command, disk.export) as export:
-        assert read_all(disk) == expected
-        assert disk.pool.tenant("disk")["size_bytes"] > SIZE
+        cache_all(disk)
         # Killing it keeps qemu-io from sending a flush.
         assert (
             "wrote 70000/70000"
@@ -139,6 +171,7 @@ def test_flush_and_fua_reach_the_backing_disk(disk):
             assert syncs_after("write 0 4k") == 0
             assert syncs_after("write -f 0 4k") == 1
             assert syncs_after("write 0 4k", "flush") == 2
+            assert syncs_after("write -z -f 0 4k") == 3
         finally:
             export.terminate()
 
@@ -151,6 +184,61 @@ def test_nobody_else_can_write_to_an_exported_image(disk):
         assert (second.returncode, second.stderr.count("\n")) == (1, 1)
         assert "cannot lock" in second.stderr
         assert os.stat(disk.export).st_mode & 0o022 == 0
+
+
+@pytest.mark.parametrize("stop", [signal.SIGTERM, signal.SIGKILL])
+def test_a_client_with_a_reconnect_delay_sees_no_error_from_a_restart(disk, stop):
+    options = f"driver=nbd,server.type=unix,server.path={disk.export},reconnect-delay=100"
+    with serving(disk.command, disk.export) as first, open_in_qemu("--image-opts", options) as ask:
+        assert "wrote 65536/65536" in ask("write -P 7 0 64k")
+        first.send_signal(stop)
+        assert first.wait(30) == (-stop if stop == signal.SIGKILL else 0)
+        with ThreadPoolExecutor() as background:
+            waiting = background.submit(ask, "read -P 7 0 64k")
+            with serving(disk.command, disk.export):
+                assert "read 65536/65536" in waiting.result()
+                assert "failed" not in waiting.result() + ask("close")
+
+
+@pytest.mark.parametrize(
+    ("qemu_writes", "export_writes"), [(True, False), (True, True), (False, False)]
+)
+def test_an_export_starts_beside_a_qemu_that_reads_and_not_one_that_writes(disk, qemu_writes, export_writes):
+    command = [*disk.command, *["--read-only"] * (not export_writes)]
+    with open_in_qemu("-f", "raw", *["-r"] * (not qemu_writes), disk.image):
+        if qemu_writes or export_writes:
+            assert "cannot lock" in run(*command).stderr
+        else:
+            with serving(command, disk.export):
+                succeed("qemu-io", "-r", "-f", "raw", "-cread 0 512", disk.image)
+
+
+def test_a_read_only_export_notices_a_writer_that_takes_no_lock(disk):
+    with serving([*disk.command, "--read-only"], disk.export):
+        cache_all(disk)
+        with disk.image.open("r+b") as image:
+            image.write(b"changed")
+        assert read_all(disk) == disk.image.read_bytes()
+
+
+def test_zeroes_and_discards_free_the_image_and_its_holes_are_reported(disk):
+    def allocated_mib():
+        return round(disk.image.stat().st_blocks * 512 / MIB)
+
+    expected = bytearray(disk.image.read_bytes())
+    with serving(disk.command, disk.export):
+        cache_all(disk)
+        commands = ("write -z -u 1M 4M", "discard 8M 4M", "write -z 13M 2M", "write -z -u 100 1000")
+        succeed(*qemu_io(disk.url, *commands), "--discard=unmap")
+        assert allocated_mib() == 8
+        for start, size in ((MIB, 4 * MIB), (8 * MIB, 4 * MIB), (13 * MIB, 2 * MIB), (100, 1000)):
+            expected[start : start + size] = bytes(size)
+            # Unlike a copy, this reads a hole too, and so would find its old blocks.
+            succeed(*qemu_io(disk.url, f"read -P 0 {start} {size}"))
+        assert read_all(disk) == disk.image.read_bytes() == expected
+        extents = json.loads(run("qemu-img", "map", "--output=json", "-f", "raw", disk.url).stdout)
+    holes = [(extent["start"], extent["length"]) for extent in extents if extent["zero"]]
+    assert holes[:2] == [(MIB, 4 * MIB), (8 * MIB, 4 * MIB)]
 
 
 def test_a_bad_image_or_socket_gets_one_line(disk):

@@ -1,6 +1,5 @@
 """Checks what a cached disk needs, then becomes the nbdkit that serves it."""
 
-import fcntl
 import os
 import shutil
 import socket
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from kvm_mrc.errors import UserError
+from kvm_mrc.pool.image_lock import lock_image
 from kvm_mrc.pool.listeners import Endpoint
 
 _PLUGIN = Path(__file__).with_name("disk") / "plugin.py"
@@ -55,14 +55,13 @@ def _open_alone(image: Path, read_only: bool) -> int:
             raise UserError(f"{image} is not a file or a block device", "name a disk image")
         # On a block device, O_EXCL also keeps out a mount.
         exclusive = os.O_EXCL if stat.S_ISBLK(mode) else 0
-        descriptor = os.open(image, os.O_RDONLY if read_only else os.O_RDWR | exclusive)
+        descriptor = os.open(image, (os.O_RDONLY if read_only else os.O_RDWR) | exclusive)
     except OSError as error:
         raise UserError(
             f"cannot open {image} ({error.strerror})", "check its path and mode"
         ) from None
     try:
-        # QEMU's own image locks conflict with this kind.
-        fcntl.lockf(descriptor, (fcntl.LOCK_SH if read_only else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+        lock_image(descriptor, read_only=read_only)
     except OSError as error:
         raise UserError(
             f"cannot lock {image} ({error.strerror})", "stop the VM or export that has it open"

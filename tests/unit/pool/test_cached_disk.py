@@ -5,8 +5,9 @@ import random
 
 import pytest
 
-from kvm_mrc.pool.disk.blocks import BLOCK_BYTES
+from kvm_mrc.pool.disk.blocks import BLOCK_BYTES, Blocks
 from kvm_mrc.pool.disk.cached_disk import CachedDisk
+from kvm_mrc.pool.disk.latency import SAMPLES, Latencies
 from kvm_mrc.pool.disk.streams import MOST_AHEAD_BYTES, Streams
 
 MIB = 1 << 20
@@ -14,9 +15,14 @@ READ = 128 << 10
 
 
 class MemoryBacking:
+    is_device, extents = False, None
+
     def __init__(self, size):
         self.data, self.size = bytearray(random.Random(0).randbytes(size)), size
         self.bytes_read, self.after_read, self.full = 0, lambda: None, False
+
+    def outside_version(self):
+        return 0
 
     def read(self, offset, count):
         data = bytes(self.data[offset : offset + count])
@@ -52,7 +58,7 @@ def read(disk, offset, count):
 
 def test_a_read_that_a_write_overtakes_does_not_leave_old_data_cached():
     backing = MemoryBacking(BLOCK_BYTES)
-    disk = CachedDisk(backing, DictionaryPool())
+    disk = CachedDisk(backing, DictionaryPool(), Latencies())
     backing.after_read = lambda: disk.write(memoryview(b"new"), 0)
     assert read(disk, 0, 3) != b"new"
     assert read(disk, 0, 3) == b"new"
@@ -60,7 +66,7 @@ def test_a_read_that_a_write_overtakes_does_not_leave_old_data_cached():
 
 def test_a_failed_write_does_not_leave_old_data_cached():
     backing = MemoryBacking(BLOCK_BYTES)
-    disk = CachedDisk(backing, DictionaryPool())
+    disk = CachedDisk(backing, DictionaryPool(), Latencies())
     read(disk, 0, 3)
     backing.full = True
     with pytest.raises(OSError, match="full"):
@@ -68,10 +74,55 @@ def test_a_failed_write_does_not_leave_old_data_cached():
     assert read(disk, 0, 3) == b"new"
 
 
+@pytest.mark.parametrize("is_device", [False, True])
+def test_a_device_that_had_no_client_may_have_been_written_by_another_host(is_device):
+    backing = MemoryBacking(BLOCK_BYTES)
+    backing.is_device = is_device
+    disk = CachedDisk(backing, DictionaryPool(), Latencies())
+    for _ in range(2):
+        disk.attach()
+        read(disk, 0, 3)
+    assert backing.bytes_read == BLOCK_BYTES
+    disk.detach()
+    disk.detach()
+    disk.attach()
+    read(disk, 0, 3)
+    assert backing.bytes_read == BLOCK_BYTES * (1 + is_device)
+
+
+def test_forgetting_a_long_range_wraps_round_the_table_of_versions():
+    wrap = 1 << 20
+    blocks, near = Blocks(1 << 40, DictionaryPool()), [wrap - 3, wrap - 2, wrap + 1, wrap + 2]
+    blocks.load(near, lambda _, count: bytes(count))
+    blocks.forget(range(wrap - 2, wrap + 2))
+    assert list(blocks.cached(near)) == [wrap - 3, wrap + 2]
+    blocks.forget(range(7, 3 * wrap))
+    assert not blocks.cached(near)
+
+
+@pytest.mark.parametrize(
+    ("image_ms", "pool_ms", "slower", "patience_ms"),
+    [
+        (0.4, [26] * SAMPLES, True, 20),
+        (0.4, [26] * 3, False, 20),
+        (0.4, [0.1] * 6 + [26] * 3, False, 20),
+        (0.05, [0.2] * SAMPLES, False, 20),
+        (30, [26] * SAMPLES, False, 120),
+        (900, [26] * SAMPLES, False, 500),
+    ],
+)
+def test_the_pool_is_judged_against_the_image(image_ms, pool_ms, slower, patience_ms):
+    latencies = Latencies()
+    latencies.image.append(image_ms / 1000)
+    latencies.pool.extend(ms / 1000 for ms in pool_ms)
+    assert latencies.pool_is_slower() == slower
+    assert latencies.patience_seconds() == pytest.approx(patience_ms / 1000)
+
+
 @pytest.mark.parametrize(("keeps", "most_reads"), [(True, 1), (False, 1.5)])
 def test_a_sequential_reader_costs_the_disk_little_extra(keeps, most_reads):
     backing = MemoryBacking(16 * MIB + 512)
-    disk = CachedDisk(backing, DictionaryPool(keeps))
+    disk = CachedDisk(backing, DictionaryPool(keeps), Latencies())
     starts = range(0, backing.size, READ)
     data = b"".join(read(disk, start, min(READ, backing.size - start)) for start in starts)
     disk.close()

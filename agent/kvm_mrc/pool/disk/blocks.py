@@ -8,9 +8,9 @@ random prefix, so a later run finds nothing of this one's.
 import itertools
 import mmap
 import secrets
-from collections.abc import Sequence
+from array import array
+from collections.abc import Callable, Sequence
 
-from kvm_mrc.pool.disk.backing import Backing
 from kvm_mrc.pool.disk.client import PoolClient
 
 BLOCK_BYTES = 32 << 10
@@ -28,8 +28,8 @@ def blocks_of(offset: int, count: int) -> range:
 class Blocks:
     """Any thread may call any method."""
 
-    def __init__(self, backing: Backing, pool: PoolClient) -> None:
-        self._backing, self._pool = backing, pool
+    def __init__(self, size: int, pool: PoolClient) -> None:
+        self._size, self._pool = size, pool
         slots = mmap.mmap(-1, _VERSION_SLOTS * _VERSION_BYTES, mmap.MAP_PRIVATE)
         self._versions = memoryview(slots).cast("Q")
         self._fresh_versions = itertools.count(1)
@@ -45,15 +45,17 @@ class Blocks:
             if values.get(key, b"").startswith(self._version(block))
         }
 
-    def load(self, blocks: Sequence[int]) -> dict[int, memoryview]:
-        """Read blocks from the disk, neighbours in one request, and offer them to the pool."""
+    def load(
+        self, blocks: Sequence[int], read: Callable[[int, int], bytes]
+    ) -> dict[int, memoryview]:
+        """`read` blocks from the disk, neighbours in one request, and offer them to the pool."""
         labels = {block: (self._key(block), self._version(block)) for block in blocks}
         loaded = {}
         for _, numbered in itertools.groupby(enumerate(blocks), lambda pair: pair[1] - pair[0]):
             run = [block for _, block in numbered]
             start = run[0] * BLOCK_BYTES
-            count = min(len(run) * BLOCK_BYTES, self._backing.size - start)
-            data = memoryview(self._backing.read(start, count))
+            count = min(len(run) * BLOCK_BYTES, self._size - start)
+            data = memoryview(read(start, count))
             for index, block in enumerate(run):
                 loaded[block] = data[index * BLOCK_BYTES : (index + 1) * BLOCK_BYTES]
         self._pool.put({key: version + loaded[block] for block, (key, version) in labels.items()})
@@ -61,9 +63,12 @@ class Blocks:
 
     def forget(self, blocks: range) -> None:
         """Disown the pool's copies. Call this after a write, and before acknowledging it."""
-        version = next(self._fresh_versions)
-        for block in blocks:
-            self._versions[block % _VERSION_SLOTS] = version
+        version = array("Q", [next(self._fresh_versions)])
+        # A trim can cover gigabytes, and a loop over its blocks would hold up every other request.
+        first, count = blocks.start % _VERSION_SLOTS, min(len(blocks), _VERSION_SLOTS)
+        before_end = min(count, _VERSION_SLOTS - first)
+        self._versions[first : first + before_end] = version * before_end
+        self._versions[: count - before_end] = version * (count - before_end)
 
     def forget_all(self) -> None:
         """Disown everything in the pool."""

@@ -1,12 +1,15 @@
 """A write-through disk that reads from the pool when it can, and reads ahead into it."""
 
 import threading
+import time
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from kvm_mrc.pool.disk.backing import Backing
 from kvm_mrc.pool.disk.blocks import BLOCK_BYTES, Blocks, blocks_of
 from kvm_mrc.pool.disk.client import PoolClient
+from kvm_mrc.pool.disk.latency import Latencies
 from kvm_mrc.pool.disk.streams import Streams
 
 _BATCH_BLOCKS = 64
@@ -18,26 +21,45 @@ _MOST_AHEAD_BATCHES = 16
 class CachedDisk:
     """Any thread may call any method."""
 
-    def __init__(self, backing: Backing, pool: PoolClient) -> None:
-        self._backing, self._pool = backing, pool
-        self._blocks = Blocks(backing, pool)
+    def __init__(self, backing: Backing, pool: PoolClient, latencies: Latencies) -> None:
+        self._backing, self._pool, self._latencies = backing, pool, latencies
+        self._blocks = Blocks(backing.size, pool)
+        self._outside_version = backing.outside_version()
+        self._clients = 0
         self._streams = Streams()
         self._lock = threading.Lock()
         self._readers = ThreadPoolExecutor(_AHEAD_THREADS, "read-ahead")
         self._coming: dict[Future[None], range] = {}
-        self.size = backing.size
+        self.size, self.extents = backing.size, backing.extents
+
+    def attach(self) -> None:
+        """Count a new client."""
+        with self._lock:
+            # No other host sees the lock on a device, so the VM may have run on one in between.
+            if self._backing.is_device and not self._clients:
+                self._blocks.forget_all()
+            self._clients += 1
+
+    def detach(self) -> None:
+        """Count a client's leaving."""
+        with self._lock:
+            self._clients -= 1
 
     def read_into(self, buffer: memoryview, offset: int) -> None:
         """Fill `buffer` with the bytes at `offset`."""
         if not self._pool.usable:
-            buffer[:] = self._backing.read(offset, len(buffer))
+            buffer[:] = self._timed_read(offset, len(buffer))
             return
+        # Locks are advisory, and a writer may ignore them.
+        if (version := self._backing.outside_version()) != self._outside_version:
+            self._blocks.forget_all()
+            self._outside_version = version
         missed = False
         for batch in _batches(blocks_of(offset, len(buffer)), _BATCH_BLOCKS):
             self._wait_for(batch)
             found = self._blocks.cached(batch)
             if missing := [block for block in batch if block not in found]:
-                found |= self._blocks.load(missing)
+                found |= self._blocks.load(missing, self._timed_read)
                 missed = True
             for block, data in found.items():
                 start = block * BLOCK_BYTES - offset
@@ -47,11 +69,18 @@ class CachedDisk:
 
     def write(self, data: memoryview, offset: int) -> None:
         """Write to the backing disk."""
-        try:
+        with self._changing(offset, len(data)):
             self._backing.write(offset, data)
-        finally:
-            # A write that failed may have changed some of the bytes.
-            self._blocks.forget(blocks_of(offset, len(data)))
+
+    def zero(self, offset: int, count: int, may_trim: bool) -> None:
+        """Zero a range of the backing disk."""
+        with self._changing(offset, count):
+            self._backing.zero(offset, count, may_trim)
+
+    def trim(self, offset: int, count: int) -> None:
+        """Discard a range of the backing disk."""
+        with self._changing(offset, count):
+            self._backing.trim(offset, count)
 
     def flush(self) -> None:
         """Make every finished write durable."""
@@ -65,6 +94,20 @@ class CachedDisk:
     def close(self) -> None:
         """Stop reading ahead."""
         self._readers.shutdown(cancel_futures=True)
+
+    @contextmanager
+    def _changing(self, offset: int, count: int) -> Iterator[None]:
+        try:
+            yield
+        finally:
+            # A change that failed may have reached some of the bytes.
+            self._blocks.forget(blocks_of(offset, count))
+
+    def _timed_read(self, offset: int, count: int) -> bytes:
+        start = time.monotonic()
+        data = self._backing.read(offset, count)
+        self._latencies.image.append(time.monotonic() - start)
+        return data
 
     def _wait_for(self, blocks: range) -> None:
         with self._lock:
@@ -93,7 +136,7 @@ class CachedDisk:
         if self._pool.usable and (missing := [block for block in blocks if block not in found]):
             # If the guest does read these blocks, it will get the error then.
             with suppress(OSError):
-                self._blocks.load(missing)
+                self._blocks.load(missing, self._backing.read)
 
 
 def _batches(blocks: range, size: int) -> list[range]:

@@ -5,99 +5,146 @@ import socket
 import threading
 import time
 from collections.abc import Mapping, Sequence
-from io import BufferedReader
+from contextlib import suppress
 
+from kvm_mrc.pool.disk.latency import SAMPLES, Latencies
 from kvm_mrc.pool.memcached.wire import HEADER, MOST_VALUE_BYTES, RESPONSE, Opcode, Status, request
 
 _CONNECTIONS = 8
-_TIMEOUT_SECONDS = 0.5
-_RETRY_SECONDS = 1
+_RECEIVE_BYTES = 120 << 10
+_SECONDS_FOR_EACH_KEY = 0.0005
+_PROBE_SECONDS = 0.5
+# Requests back to back would find the pool awake, and so quicker than a guest's reads do.
+_SECONDS_BETWEEN_PROBES = 0.005
+_QUIET_SECONDS = 60
 _NO_FLAGS_OR_EXPIRY = bytes(8)
 
 log = logging.getLogger(__name__)
 
 
 class PoolClient:
-    """Any thread may call it. Keep a batch to some hundred keys, so its requests fit the socket."""
+    """Any thread may call it. Keep a batch to some hundred keys, so its requests fit the socket.
 
-    def __init__(self, path: str) -> None:
-        self._path = path
+    `usable` is False while the pool is bypassed. Only a thread of its own then calls the pool, so
+    no read waits to learn that it is still down.
+    """
+
+    def __init__(self, path: str, latencies: Latencies) -> None:
+        self._path, self._latencies = path, latencies
         self._idle: list[socket.socket] = []
         self._turns = threading.Semaphore(_CONNECTIONS)
-        self._retry_at = 0.0
-        self._lost = False
-
-    @property
-    def usable(self) -> bool:
-        """False for a moment after each failure."""
-        return time.monotonic() >= self._retry_at
+        self._lock = threading.Lock()
+        self._logged_at: dict[str, float] = {}
+        self.usable = True
 
     def get(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
         """Return the values that the pool has."""
-        return self._exchange([request(Opcode.GETKQ, key) for key in keys])
+        return self._ask([request(Opcode.GETKQ, key) for key in keys], timed=True)
 
     def put(self, values: Mapping[bytes, bytes]) -> None:
         """Offer values to the pool, and wait until it has taken them."""
-        self._exchange(
-            [request(Opcode.SETQ, key, _NO_FLAGS_OR_EXPIRY, value) for key, value in values.items()]
-        )
+        sets = [request(Opcode.SETQ, key, _NO_FLAGS_OR_EXPIRY, values[key]) for key in values]
+        self._ask(sets, timed=False)
 
-    def _exchange(self, requests: list[bytes]) -> dict[bytes, bytes]:
+    def _ask(self, requests: list[bytes], timed: bool) -> dict[bytes, bytes]:
         with self._turns:
             if not self.usable:
                 return {}
-            link = None
             try:
-                link = self._take_link()
-                link.sendall(b"".join([*requests, request(Opcode.NOOP)]))
-                with link.makefile("rb") as replies:
-                    values = _read_values(replies)
+                values = self._exchange(requests, timed)
             except OSError as error:
-                self._note_failure(error)
-                if link:
-                    link.close()
+                self._bypass(str(error))
                 return {}
-            self._idle.append(link)
-        if self._lost:
-            self._lost = False
-            log.warning("the pool on %s is back", self._path)
+        if timed and self._latencies.pool_is_slower():
+            self._bypass("it is slower than the image")
         return values
 
-    def _take_link(self) -> socket.socket:
+    def _exchange(self, requests: list[bytes], timed: bool) -> dict[bytes, bytes]:
+        patience = self._latencies.patience_seconds() + len(requests) * _SECONDS_FOR_EACH_KEY
+        link, start = self._take_link(patience), time.monotonic()
+        try:
+            link.settimeout(patience)
+            link.sendall(b"".join([*requests, request(Opcode.NOOP)]))
+            replies = _Replies(link, start + patience)
+            if timed:
+                self._latencies.pool.append(time.monotonic() - start)
+            values = replies.values()
+        except OSError:
+            link.close()
+            raise
+        self._idle.append(link)
+        return values
+
+    def _take_link(self, patience: float) -> socket.socket:
         try:
             return self._idle.pop()
         except IndexError:
             with socket.socket(socket.AF_UNIX) as link:
-                link.settimeout(_TIMEOUT_SECONDS)
+                link.settimeout(patience)
                 link.connect(self._path)
                 return link.dup()
 
-    def _note_failure(self, error: OSError) -> None:
-        self._retry_at = time.monotonic() + _RETRY_SECONDS
-        # The other connections are as dead, and each would cost another wait.
-        self._idle = []
-        if not self._lost:
-            self._lost = True
-            log.warning("no pool on %s (%s); reading from the disk", self._path, error)
+    def _bypass(self, reason: str) -> None:
+        with self._lock:
+            if not self.usable:
+                return
+            self.usable = False
+        # A pool near the line between slow and quick would fill the journal.
+        now = time.monotonic()
+        if loud := now >= self._logged_at.get(reason, -_QUIET_SECONDS) + _QUIET_SECONDS:
+            self._logged_at[reason] = now
+            log.warning("bypassing the pool on %s (%s)", self._path, reason)
+        threading.Thread(target=self._probe, args=[loud], name="probe", daemon=True).start()
+
+    def _probe(self, loud: bool) -> None:
+        while True:
+            time.sleep(_PROBE_SECONDS)
+            with suppress(OSError):
+                # The idle connections may be those of a pool that has since restarted.
+                self._idle = []
+                for _ in range(SAMPLES):
+                    self._exchange([], timed=True)
+                    time.sleep(_SECONDS_BETWEEN_PROBES)
+                if not self._latencies.pool_is_slower():
+                    break
+        if loud:
+            log.warning("the pool on %s is back", self._path)
+        self.usable = True
 
 
-def _read_values(replies: BufferedReader) -> dict[bytes, bytes]:
-    values: dict[bytes, bytes] = {}
-    while True:
-        header = _read_exactly(replies, HEADER.size)
-        magic, opcode, key_size, extras_size, _, status, size, _, _ = HEADER.unpack(header)
-        value_size = size - extras_size - key_size
-        if magic != RESPONSE or not 0 <= value_size <= MOST_VALUE_BYTES:
-            raise ConnectionError("it refused this user, or is not a pool")
-        key = _read_exactly(replies, extras_size + key_size)[extras_size:]
-        value = _read_exactly(replies, value_size)
-        if opcode == Opcode.NOOP:
-            return values
-        if opcode == Opcode.GETKQ and status == Status.OK:
-            values[key] = value
+class _Replies:
+    """Reads up to the reply to a NOOP, all by one deadline. Making one waits for the first byte."""
 
+    def __init__(self, link: socket.socket, deadline: float) -> None:
+        self._link, self._deadline = link, deadline
+        self._data = bytearray()
+        self._receive()
 
-def _read_exactly(replies: BufferedReader, count: int) -> bytes:
-    if len(data := replies.read(count)) < count:
-        raise ConnectionError("it hung up")
-    return data
+    def values(self) -> dict[bytes, bytes]:
+        values: dict[bytes, bytes] = {}
+        while True:
+            header = HEADER.unpack(self._take(HEADER.size))
+            magic, opcode, key_size, extras_size, _, status, size, _, _ = header
+            value_size = size - extras_size - key_size
+            if magic != RESPONSE or not 0 <= value_size <= MOST_VALUE_BYTES:
+                raise ConnectionError("it refused this user, or is not a pool")
+            key = self._take(extras_size + key_size)[extras_size:]
+            value = self._take(value_size)
+            if opcode == Opcode.NOOP:
+                return values
+            if opcode == Opcode.GETKQ and status == Status.OK:
+                values[key] = value
+
+    def _take(self, count: int) -> bytes:
+        while len(self._data) < count:
+            self._receive()
+        taken = bytes(memoryview(self._data)[:count])
+        del self._data[:count]
+        return taken
+
+    def _receive(self) -> None:
+        # What has arrived is still read after the deadline: this thread may have been the late one.
+        self._link.settimeout(max(self._deadline - time.monotonic(), 1e-6))
+        if not (chunk := self._link.recv(_RECEIVE_BYTES)):
+            raise ConnectionError("it hung up")
+        self._data += chunk
