@@ -202,6 +202,7 @@ def test_meta_flags_that_are_newer_than_debians_memcached(small):
         (b"ms k 1 MA s\r\nc", b"HD s3"),
         (b"ms new 1 MA N60\r\nx", b"HD"),
         (b"mg new t v", b"VA 1 t60\r\nx"),
+        (b"mg new O%d% k s v f", b"VA 1 O%d% knew s1 f0\r\nx"),
         (b"md k x I E60", b"HD"),
         (b"mg k s c", b"HD s0 c60 X W"),
         (b"ma n N0 J5 E70 c v", b"VA 1 c70\r\n5"),

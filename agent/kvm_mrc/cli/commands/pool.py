@@ -1,13 +1,16 @@
 """`kvm-mrc pool`."""
 
+import json
 import logging
 from pathlib import Path
 
 import click
+from rich.console import Console
 
 from kvm_mrc.cli.client import fetch_status
-from kvm_mrc.cli.pool_status import status
-from kvm_mrc.pool.settings import DEFAULT_CONFIG
+from kvm_mrc.cli.pool_status import fetch_report
+from kvm_mrc.pool.settings import DEFAULT_CONFIG, DEFAULT_SOCKET
+from kvm_mrc.render.pool_status import pool_summary, tenant_table
 
 # The commands explain a path that they cannot use, with a remedy.
 _PATH = click.Path(path_type=Path, readable=False)
@@ -47,4 +50,23 @@ def disk(image: Path, export: Path, tenant_socket: Path, read_only: bool) -> Non
     export_disk(image, export, tenant_socket, read_only=read_only)
 
 
-pool.add_command(status)
+@pool.command()
+@click.option("--json", "as_json", is_flag=True, help="Print every figure as JSON.")
+@click.option(
+    "--socket",
+    "path",
+    type=click.Path(path_type=Path),
+    default=DEFAULT_SOCKET,
+    help=f"The pool's status socket.  [default: {DEFAULT_SOCKET}]",
+)
+def status(as_json: bool, path: Path) -> None:
+    """Show the pool's size, and each tenant's share and hit rate."""
+    report = fetch_report(path)
+    if as_json:
+        click.echo(json.dumps(report))
+        return
+    click.echo(pool_summary(report))
+    console = Console()
+    if not console.is_terminal:
+        console.width = 1000
+    console.print(tenant_table(report["tenants"]))

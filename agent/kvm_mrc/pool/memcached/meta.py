@@ -52,19 +52,25 @@ def _status_line(status: Status, key: bytes, flags: MetaFlags, figures: dict[str
     return flags.line(_CODES[status], key, figures) + b"\r\n"
 
 
-def _fetch(cache: Cache, key: bytes, flags: MetaFlags) -> ItemFields | None:
-    space = cache.space
-    if "u" not in flags.letters:
-        return space.get(key)
-    item = space.peek(key)
-    space.hits += item is not None
-    space.misses += item is None
+def _peek(cache: Cache, key: bytes) -> ItemFields | None:
+    item = cache.space.peek(key)
+    cache.space.hits += item is not None
+    cache.space.misses += item is None
     return item
 
 
 def _get(cache: Cache, key: bytes, flags: MetaFlags) -> bytes:
     space, letters, numbers = cache.space, flags.letters, flags.numbers
-    item, wins = _fetch(cache, key, flags), False
+    item, wins = _peek(cache, key) if "u" in letters else space.get(key), False
+    if item and flags.plain_hit and not item[5] & (STALE | LEASED):
+        value = item[0]
+        return flags.plain_hit % {
+            b"s": len(value),
+            b"f": item[1],
+            b"c": item[2],
+            b"k": key,
+            b"v": value,
+        }
     if item and "T" in numbers:
         cache.counts["touch_hits"] += 1
     elif item is None:
@@ -133,6 +139,8 @@ class Storage:
             cache.sets += 1
             status, expires = Status.OK, cache.expiry(numbers.get("T", 0))
             cas = cache.space.put(key, value, numbers.get("F", 0), expires, 0, numbers.get("E"))
+            if not flags.has_reply_flags:
+                return b"" if flags.quiet else b"HD\r\n"
         else:
             status, cas, size = self._store_if(cache, key, value)
         return _status_line(status, key, flags, {"c": cas, "s": size})

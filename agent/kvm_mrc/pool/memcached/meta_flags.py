@@ -16,6 +16,8 @@ _NUMBERS: dict[str, Callable[[bytes], int | None]] = {
     **dict.fromkeys("CDEJ", partial(unsigned, limit=COUNTER_LIMIT)),
     "F": partial(unsigned, limit=1 << 32),
 }
+_PLAIN_PARTS = {"c": b" c%(c)d", "f": b" f%(f)d", "k": b" k%(k)b", "s": b" s%(s)d"}
+_PLAIN_PARTS |= dict.fromkeys("quvPL", b"")
 
 
 class MetaFlags:
@@ -44,6 +46,15 @@ class MetaFlags:
             elif letter not in _SWITCHES:
                 raise RefusedError(b"invalid flag")
         self.quiet, self._encoded = "q" in self.letters, "b" in self.letters
+        self.has_reply_flags = not set(self.letters).isdisjoint("ckOs")
+        self.plain_hit = self._plain_hit()
+
+    def _plain_hit(self) -> bytes:
+        """Return a template for the reply to an `mg` that asks only for what an item holds."""
+        parts = {"O": self._opaque.replace(b"%", b"%%"), **_PLAIN_PARTS}
+        if "v" not in self.letters or not parts.keys() >= set(self.letters):
+            return b""
+        return b"VA %(s)d" + b"".join(parts[letter] for letter in self.letters) + b"\r\n%(v)b\r\n"
 
     def decoded(self, key: bytes) -> bytes:
         """Return a command's key as it is stored."""
