@@ -45,21 +45,23 @@ class Recorder:
         """Take in a period, and return the hour that has ended, if one has."""
         if report.state in _NOT_RUNNING:
             return None
+        # A period runs long when the agent is held up.
+        seconds = report.short.seconds if report.short else settings.period
         ended, hour = None, self.hour
         is_over = hour and hour.seconds >= hour_seconds(settings)
         if hour is None or is_over or hour.memory_bytes != report.memory_bytes:
-            start = round(report.time - settings.period, 3)
+            start = round(report.time - seconds, 3)
             ended, hour = hour, Hour(secrets.randbits(63), start, report.memory_bytes)
             self.hour, self._next_curve = hour, 0
-        hour.seconds += settings.period
-        self._watched += settings.period
-        self._note_sizes(hour, report, settings)
+        hour.seconds += seconds
+        self._watched += seconds
+        self._note_sizes(hour, report, seconds)
         self._note_shortage(hour, report, settings)
         self._note_curve(hour, report, settings)
         return ended
 
-    def _note_sizes(self, hour: Hour, report: VmReport, settings: Settings) -> None:
-        job, size = self._jobs.observe(report, settings.period), size_of(report)
+    def _note_sizes(self, hour: Hour, report: VmReport, seconds: float) -> None:
+        job, size = self._jobs.observe(report, seconds), size_of(report)
         if size < self._size_bytes:
             self._shrinks.append((self._watched, self._size_bytes - size))
         self._size_bytes = size
