@@ -179,6 +179,8 @@ class HistorySummary:
     seconds: float = 0.0
     # Whether any hour has a curve that spans the long horizon and meets the target.
     is_settled: bool = False
+    # Whether tracking began so lately that pages which seem new may only be new to the agent.
+    is_learning: bool = False
     # Whether the guest sent statistics in its latest hour, and its greatest need by them.
     has_statistics: bool = False
     reported: Peak | None = None

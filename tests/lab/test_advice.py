@@ -41,7 +41,8 @@ def test_advice_is_safe_and_outlasts_a_crash_and_a_pause(host, guest):
         assert steady["with_swap_bytes"] < steady["recommended_bytes"] - HELD_MIB * MIB / 2
 
         guest.command(f"exec dd if=/dev/zero of=/job bs=1M count={JOB_MIB}; rm /job")
-        before = agent.follow("holder", 5)[-1]["advice"]
+        agent.follow("holder", 4)
+        before = advice_when(agent, "curve_and_guest")
         assert before["recommended_bytes"] > held + JOB_MIB * MIB
 
         host.run("systemctl kill --signal KILL kvm-mrc")

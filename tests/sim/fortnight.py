@@ -27,6 +27,8 @@ class Load:
     held_mib: int
     # A job that takes this much and ends within the period, unseen by the guest's statistics.
     job_mib: int = 0
+    # Pages a second that the agent has not seen before.
+    new_rate: float = 0
 
     @property
     def true_bytes(self):
@@ -39,6 +41,7 @@ class Life:
     def __init__(self, directory, memory_mib=8192, uuid="db", **settings):
         self.directory, self.settings = directory, Settings(**{"period": 60} | settings)
         self.memory, self.uuid, self.now, self.statistics = memory_mib * MIB, uuid, START, True
+        self.growth = None
         self.restart_agent()
 
     def restart_agent(self):
@@ -61,7 +64,7 @@ class Life:
     def _report(self, load, state):
         sizes, period = np.array(CURVE_PERCENTS) / 100 * self.memory, self.settings.period
         running = state is State.TRACKING
-        self._rates.append((sizes < load.files_mib * MIB) * 5000.0 * running)
+        self._rates.append((sizes < load.files_mib * MIB) * 5000.0 * running + load.new_rate)
         available = max(self.memory - KERNEL - load.held_mib * MIB, 0)
         # Its cache fills all the rest, but for the hole that a job leaves.
         free = min((load.job_mib + 16) * MIB, available)
@@ -71,5 +74,6 @@ class Life:
         return VmReport(
             *(self.uuid, self.uuid, self.memory, "trap", "aet", self.now, state, ""),
             long=curve_of(np.mean(self._rates, axis=0), 50 * MIB, period * len(self._rates)),
+            growth=self.growth,
             active_bytes=(50 + load.job_mib) * MIB * running,
         )

@@ -110,7 +110,7 @@ def needs_of(usage: Usage, seconds: float = 0, is_settled: bool = False) -> Hist
         unreported=unreported,
         touched=peak(max(above_touched(touched), in_use + kernel)),
         with_swap=peak(max(in_use, usage.job_and_hot_bytes) + kernel),
-        held=None if held is None else peak(held),
+        held=None if held is None else Peak(usage.time, held, usage.used_bytes),
         proven=peak(usage.used_bytes),
     )
 
@@ -127,6 +127,7 @@ def combined(earlier: HistorySummary, later: HistorySummary) -> HistorySummary:
     return HistorySummary(
         seconds=earlier.seconds + later.seconds,
         is_settled=earlier.is_settled or later.is_settled,
+        is_learning=later.is_learning,
         has_statistics=later.has_statistics,
         reported=worse(earlier.reported, later.reported),
         unreported=worse(earlier.unreported, later.unreported),

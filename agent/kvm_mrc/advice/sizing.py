@@ -28,8 +28,8 @@ from kvm_mrc.text import format_bytes
 
 __all__ = ["HEADROOM", "advise", "explain", "kernel_bytes", "reserve_bytes"]
 
-# Advice waits for this share of the long horizon, and a curve spans it from the second on.
-LEAST_SHARE_OF_HORIZON, WHOLE_SHARE_OF_HORIZON = 0.25, 0.9
+# Advice waits for this share of the long horizon.
+LEAST_SHARE_OF_HORIZON = 0.25
 
 _TURN_ON = 'set guest_statistics = "on" in the agent\'s config.toml and reload it'
 _REASONS = {
@@ -99,13 +99,13 @@ def _judge(report: VmReport, terms: AdviceTerms) -> _Finding:
         past = _past_shortfall(report, history)
         return _Finding(shortage.basis, max(shortage.wanted_bytes, past.need_bytes if past else 0))
 
-    # The history has every curve that matters. Until it has a whole one, the present one serves.
-    share = WHOLE_SHARE_OF_HORIZON / LEAST_SHARE_OF_HORIZON if history.is_settled else 1
+    # The history has every curve that matters. Until it has a settled one, the present one serves.
     curve, used = report.long, 0
-    if curve and curve.seconds >= terms.min_seconds * share:
-        if (found := used_bytes(curve, report.memory_bytes, target)) is None:
+    if curve and curve.seconds >= terms.min_seconds:
+        found = used_bytes(curve, report.memory_bytes, target)
+        if found is None and not (history.is_settled and history.is_learning):
             return _unsettled(report, curve, history, target)
-        used = 0 if history.is_settled else found
+        used = 0 if history.is_settled else found or 0
     elif not history.is_settled:
         return _Finding(Basis.TOO_EARLY)
     now = usage_now(report, used)

@@ -74,7 +74,9 @@ class _StatusHandler(Handler):
         # This raises once the client has gone, so that it cannot keep the agent busy.
         self.request.send(b"")
         hours = self.board.history.hours(vm.uuid)
-        vm = replace(vm, history=summary_of(hours, terms.target_miss_rate))
+        is_learning = bool(vm.history and vm.history.is_learning)
+        history = replace(summary_of(hours, terms.target_miss_rate), is_learning=is_learning)
+        vm = replace(vm, history=history)
         return replace(vm, advice=advise(vm, terms))
 
     def _history(self, vm: VmReport, target: float) -> None:

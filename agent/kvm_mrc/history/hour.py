@@ -51,7 +51,7 @@ class Hour:
     job_and_hot_bytes: int = 0
     wanted_bytes: int = 0
     shortage_rate: float = 0.0
-    # The length of the longest curve, if one spanned the long horizon.
+    # The length of the longest curve, if one spanned the long horizon with few new pages.
     horizon_seconds: float = 0.0
     least_used_bytes: int = 0
     new_bytes: int = 0

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
+from dataclasses import replace
 from functools import partial, reduce
 from pathlib import Path
 
@@ -85,6 +86,7 @@ class History:
                 or waited >= min(hour_seconds(settings), settings.long_horizon) / _SAVES_PER_HOUR
             ):
                 vm.is_due, vm.saved_need, vm.saved_seconds = True, need, hour.seconds
+            needs = replace(needs, is_learning=vm.recorder.is_learning(settings))
             return combined(vm.past, needs), None if hour.rates is None else needs
 
     def keep_only(self, present: Collection[str]) -> None:

@@ -6,7 +6,7 @@ from collections import deque
 
 from kvm_mrc.advice.needs import busy_held_bytes, cache_bytes, size_of
 from kvm_mrc.advice.shortage import shortage_of
-from kvm_mrc.advice.sizing import LEAST_SHARE_OF_HORIZON, WHOLE_SHARE_OF_HORIZON
+from kvm_mrc.advice.sizing import LEAST_SHARE_OF_HORIZON
 from kvm_mrc.history.hour import Hour
 from kvm_mrc.history.jobs import JobFinder
 from kvm_mrc.model.arrays import PAGE_BYTES
@@ -15,6 +15,7 @@ from kvm_mrc.snapshot import State, VmReport
 
 _HOUR, _DAY = 3600, 86_400
 _CURVES_PER_HORIZON = 12
+_WHOLE_SHARE_OF_HORIZON = 0.9
 # Until then, most pages that seem new were only in use before the agent came.
 _HORIZONS_TO_LEARN = 1.5
 _NOT_RUNNING = State.PAUSED, State.REFUSED, State.ERROR
@@ -60,6 +61,10 @@ class Recorder:
         self._note_curve(hour, report, settings)
         return ended
 
+    def is_learning(self, settings: Settings) -> bool:
+        """Whether tracking began too lately to tell which pages are new."""
+        return self._watched <= _HORIZONS_TO_LEARN * settings.long_horizon
+
     def _note_sizes(self, hour: Hour, report: VmReport, seconds: float) -> None:
         job, size = self._jobs.observe(report, seconds), size_of(report)
         if size < self._size_bytes:
@@ -90,14 +95,16 @@ class Recorder:
             self._shrinks.clear()
             return
         share = curve.seconds / horizon
-        is_whole = share >= WHOLE_SHARE_OF_HORIZON
-        is_due = self._watched >= self._next_curve or (is_whole and not hour.horizon_seconds)
+        is_whole = share >= _WHOLE_SHARE_OF_HORIZON
+        new_rate = curve.miss_ratio[-1] * curve.references_per_second
+        settles = is_whole and new_rate <= settings.target_miss_rate
+        is_due = self._watched >= self._next_curve or (settles and not hour.horizon_seconds)
         if not is_due or share < LEAST_SHARE_OF_HORIZON or self._is_tainted(settings):
             return
         self._next_curve = self._watched + horizon / _CURVES_PER_HORIZON
-        keep_new = self._watched > _HORIZONS_TO_LEARN * horizon
+        keep_new = not self.is_learning(settings)
         hour.add_curve(curve, 1 if is_whole else share, busy_held_bytes(report), keep_new=keep_new)
-        if is_whole:
+        if settles:
             hour.horizon_seconds = max(hour.horizon_seconds, curve.seconds)
 
     def _is_tainted(self, settings: Settings) -> bool:

@@ -15,7 +15,7 @@ import pytest
 from kvm_mrc.history.hour import RATES_SHAPE, Hour, decode, encode
 from kvm_mrc.history.store import MOST_HOURS, Store
 from kvm_mrc.history.view import history_of
-from kvm_mrc.snapshot import State
+from kvm_mrc.snapshot import EXTRA_PERCENTS, Growth, GrowthState, State
 from sim.balancing import MIB
 from sim.fortnight import DAY, HOUR, START, Life, Load
 
@@ -119,6 +119,13 @@ def test_a_job_that_no_statistics_saw_is_covered(tmp_path):
     assert advice.with_swap_bytes > 2000 * MIB
 
 
+def test_pages_that_are_new_only_to_a_restarted_agent_change_nothing(peaked):
+    before, filling = peaked.advice.recommended_bytes, replace(QUIET, new_rate=100)
+    peaked.restart_agent()
+    assert peaked.run(filling, 1.25 * HOUR).recommended_bytes == before
+    assert peaked.run(filling, HOUR).basis == "new_pages"
+
+
 def test_statistics_that_stop_are_not_relied_on(peaked):
     peaked.statistics = False
     advice = peaked.run(QUIET, 60)
@@ -133,6 +140,18 @@ def test_hours_without_statistics_count_once_they_are_on(tmp_path):
     life.run(QUIET, 2 * HOUR)
     life.statistics = True
     assert covers(life.run(QUIET, 120), job)
+
+
+def test_an_hour_of_thrashing_is_remembered_and_a_minute_is_not(tmp_path):
+    life = Life(tmp_path)
+    rates = (300,) * len(EXTRA_PERCENTS)
+    thrashing = Growth(GrowthState.THRASHING, needs_bytes=1024 * MIB, misses_per_second=rates)
+    for seconds, verdict in ((60, "shrink"), (HOUR, "grow")):
+        life.growth = thrashing
+        assert life.run(QUIET, seconds).basis == "rereads"
+        life.growth = None
+        assert life.run(QUIET, 2 * HOUR).verdict == verdict
+    assert life.advice.recommended_bytes == 9216 * MIB
 
 
 def test_a_crash_loop_adds_no_rows(peaked):
