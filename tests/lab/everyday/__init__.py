@@ -1,0 +1,1 @@
+"""Guests that run real Debian programs. See docs/everyday.md."""
