@@ -20,6 +20,8 @@ from lab.guest_image import write_guest_initramfs
 from lab.kernel import Kernel, boot_files
 
 _QEMU_START_SECONDS = 120
+# Without KVM's clock, Linux on a busy machine can misjudge the TSC's rate several times over.
+_STEADY_CLOCK = "clocksource=hpet"
 
 
 class DirectGuest:
@@ -78,10 +80,11 @@ def direct_guest(
         for serial, path in blank.items():
             with path.open("wb") as image:
                 image.truncate(domain.disks_mib[serial] << 20)
+        xml = ElementTree.fromstring(domain.xml(f"{kernel_args} {_STEADY_CLOCK}", ""))
         command = [
             *emulator.command(domain.memory_mib, domain.vcpus - 1),
             *("-kernel", str(boot_files(kernel)[0]), "-initrd", "initramfs"),
-            *("-append", ElementTree.fromstring(domain.xml(kernel_args, "")).findtext("os/cmdline")),
+            *("-append", xml.findtext("os/cmdline", "")),
             *("-serial", "file:console.log", "-device", "virtio-serial-pci"),
             *("-chardev", "socket,id=control,path=port.sock"),
             *("-device", "virtserialport,chardev=control,name=control"),

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from lab.everyday import images
 
+# What each guest has while it is tracked.
+MEMORY_MIB = 768
 BACKUP_MIB_PER_SECOND = 2
 
 
@@ -12,7 +14,7 @@ BACKUP_MIB_PER_SECOND = 2
 class Workload:
     """A program that serves `rate` requests a second, while `backup_mib` of files are backed up.
 
-    `roomy_mib` is a size that is known to be enough, from which the search for the truth starts.
+    The search for its true sizes, without swap and with it, starts from `guesses_mib`.
     """
 
     name: str
@@ -20,7 +22,7 @@ class Workload:
     program: str
     packages: tuple[str, ...]
     rate: float
-    roomy_mib: int
+    guesses_mib: tuple[int, int]
     backup_mib: int = 0
 
     def disks(self) -> dict[str, Path]:
@@ -36,11 +38,11 @@ _COMPILER = ("gcc", "libc6-dev", "libstb-dev", "make")
 WORKLOADS = {
     workload.name: workload
     for workload in (
-        Workload("postgres", "PostgreSQL", "postgres", ("postgresql",), 3, 352),
-        Workload("redis", "Redis", "redis", ("redis-server",), 2, 384),
-        Workload("jvm", "JVM", "jvm", ("default-jdk-headless",), 10, 384),
-        Workload("nginx", "nginx", "nginx", ("nginx",), 12, 320),
-        Workload("build", "C build", "build", _COMPILER, 1 / 60, 320),
-        Workload("backup", "PostgreSQL and tar", "postgres", ("postgresql",), 3, 352, 4096),
+        Workload("postgres", "PostgreSQL", "postgres", ("postgresql",), 3, (240, 208)),
+        Workload("redis", "Redis", "redis", ("redis-server",), 2, (304, 160)),
+        Workload("jvm", "JVM", "jvm", ("default-jdk-headless",), 10, (320, 176)),
+        Workload("nginx", "nginx", "nginx", ("nginx",), 12, (192, 192)),
+        Workload("build", "C build", "build", _COMPILER, 1 / 90, (160, 144)),
+        Workload("backup", "PostgreSQL and tar", "postgres", ("postgresql",), 3, (256, 224), 4096),
     )
 }
