@@ -13,15 +13,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from xml.etree import ElementTree
 
-from lab import control, emulator, process
+from lab import clock, control, emulator, process
 from lab.domain import Domain
 from lab.errors import LabError
 from lab.guest_image import write_guest_initramfs
 from lab.kernel import Kernel, boot_files
 
 _QEMU_START_SECONDS = 120
-# Without KVM's clock, Linux on a busy machine can misjudge the TSC's rate several times over.
-_STEADY_CLOCK = "clocksource=hpet"
 
 
 class DirectGuest:
@@ -80,7 +78,7 @@ def direct_guest(
         for serial, path in blank.items():
             with path.open("wb") as image:
                 image.truncate(domain.disks_mib[serial] << 20)
-        xml = ElementTree.fromstring(domain.xml(f"{kernel_args} {_STEADY_CLOCK}", ""))
+        xml = ElementTree.fromstring(domain.xml(f"{kernel_args} {clock.kernel_args(kernel)}", ""))
         command = [
             *emulator.command(domain.memory_mib, domain.vcpus - 1),
             *("-kernel", str(boot_files(kernel)[0]), "-initrd", "initramfs"),

@@ -98,7 +98,11 @@ class EverydayGuest:
         if kills != "oom_kill 0":
             raise WorkStoppedError("OOM kill")
         if fields.startswith("ended"):
-            raise LabError(f"{self.guest.name}'s program ended:\n{self.run('tail /tmp/log')}")
+            log = self.run("tail /tmp/log")
+            # Linux refuses any one allocation that is larger than its memory and swap.
+            if re.search("Not enough space|Cannot allocate memory", log):
+                raise WorkStoppedError("refused memory")
+            raise LabError(f"{self.guest.name}'s program ended:\n{log}")
         if not fields:
             return None
         uptime, served, refaults, swap_ins = fields.split()
@@ -141,12 +145,12 @@ def _disk_xml(device: str, serial: str, target: str) -> str:
 
 
 def boot_under_kvm(
-    host: Host, workload: Workload, memory_mib: int, devices: Mapping[str, str], name: str
+    host: Host, workload: Workload, memory_mib: int, devices: Mapping[str, str]
 ) -> EverydayGuest:
     """Boot a guest without swap from the lab host's block `devices`, given by serial number."""
     targets = zip(devices.items(), ("vda", "vdb"), strict=False)
     guest = host.start_guest(
-        name,
+        workload.name,
         memory_mib,
         kernel_args=_KERNEL_ARGS,
         files=guest_files(workload),

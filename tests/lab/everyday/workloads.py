@@ -40,7 +40,7 @@ WORKLOADS = {
     for workload in (
         Workload("postgres", "PostgreSQL", "postgres", ("postgresql",), 3, (240, 208)),
         Workload("redis", "Redis", "redis", ("redis-server",), 2, (304, 160)),
-        Workload("jvm", "JVM", "jvm", ("default-jdk-headless",), 10, (320, 176)),
+        Workload("jvm", "JVM", "jvm", ("default-jdk-headless",), 10, (336, 176)),
         Workload("nginx", "nginx", "nginx", ("nginx",), 12, (192, 192)),
         Workload("build", "C build", "build", _COMPILER, 1 / 90, (160, 144)),
         Workload("backup", "PostgreSQL and tar", "postgres", ("postgresql",), 3, (256, 224), 4096),

@@ -1,0 +1,136 @@
+"""The everyday benchmark's own logic: how it searches, measures and judges."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bench.everyday_tables import Result, Variant, is_close, is_predicted, tables
+from kvm_mrc.base.units import MIB
+from kvm_mrc.settings import Settings
+from lab.errors import LabError
+from lab.everyday.guest import EverydayGuest, Meter, WorkStoppedError
+from lab.everyday.tracking import Observation
+from lab.everyday.trials import TARGET, Trial, steady, window
+from lab.everyday.truth import STEP_MIB, Truth, find_truth, smallest_size
+from lab.everyday.workloads import WORKLOADS
+
+sizes = st.integers(6, 48).map(lambda steps: steps * STEP_MIB)
+
+
+def needing(without_swap_mib, with_swap_mib):
+    def try_size(size_mib, swap):
+        if swap:
+            return Trial(size_mib, swap, 5 + 2 * max(with_swap_mib - size_mib, 0), 1)
+        if size_mib < without_swap_mib:
+            return Trial(size_mib, swap, failure="OOM kill")
+        return Trial(size_mib, swap, 0, 1)
+
+    return try_size
+
+
+def test_trials_are_held_to_the_agents_default_target():
+    assert Settings().target_miss_rate == TARGET
+
+
+@given(true_mib=sizes, guess_mib=sizes)
+def test_the_guess_does_not_change_the_true_size(true_mib, guess_mib):
+    assert smallest_size(needing(true_mib, 0), False, guess_mib, 768) == true_mib
+
+
+def test_a_right_guess_takes_two_trials():
+    tried = []
+
+    def try_size(size_mib, swap):
+        tried.append(size_mib)
+        return needing(304, 0)(size_mib, swap)
+
+    smallest_size(try_size, False, 304, 768)
+    assert tried == [304, 288]
+
+
+def test_a_workload_that_never_fits_is_an_error():
+    with pytest.raises(LabError, match="does not fit in 768 MiB"):
+        smallest_size(needing(800, 0), False, 304, 768)
+
+
+def test_the_squeezed_trials_go_down_from_the_true_size_with_swap():
+    truth = find_truth(needing(300, 170), (256, 256), 768)
+    assert (truth.without_swap_mib, truth.with_swap_mib) == (304, 176)
+    assert [(trial.size_mib, trial.outcome) for trial in truth.squeezed] == [
+        (176, "5/s"),
+        (160, "25/s"),
+        (144, "57/s"),
+    ]
+
+
+def test_a_guest_that_falls_behind_is_not_flattered():
+    before, after = Meter(100, 1000, 50, 10), Meter(160, 1300, 500, 310)
+    assert window(before, after, rate=10) == (25, 0.5)
+
+
+@pytest.mark.parametrize(
+    ("rates", "taken"),
+    [([5, 99], 5), ([90, 40, 15, 99], 15), ([90, 50, 48, 1], 48), ([400, 200, 100], 100)],
+)
+def test_a_trial_waits_while_misses_are_still_falling(rates, taken):
+    assert steady((rate, 1.0) for rate in rates) == (taken, 1.0)
+
+
+class Answering:
+    name = "guest"
+
+    def __init__(self, *answers):
+        self.answers = list(answers)
+
+    def command(self, line, timeout):
+        if isinstance(answer := self.answers.pop(0), Exception):
+            raise answer
+        return answer
+
+    def console(self):
+        return ""
+
+
+@pytest.mark.parametrize(
+    ("answers", "failure"),
+    [
+        (["oom_kill 1\n60.0 100 0 0\n"], "OOM kill"),
+        (["oom_kill 0\nended\n", "error='Not enough space' (errno=12)"], "refused memory"),
+        ([LabError("`exec` did not finish in 120 s")], "stalled"),
+    ],
+)
+def test_work_that_stops_for_lack_of_memory_fails_the_trial(answers, failure):
+    with pytest.raises(WorkStoppedError, match=failure):
+        EverydayGuest(Answering(*answers), WORKLOADS["jvm"]).meter()
+
+
+def test_a_broken_program_is_not_taken_for_a_lack_of_memory():
+    guest = EverydayGuest(Answering("oom_kill 0\nended\n", "java: not found"), WORKLOADS["jvm"])
+    with pytest.raises(LabError, match="java: not found") as raised:
+        guest.meter()
+    assert not isinstance(raised.value, WorkStoppedError)
+
+
+def test_the_aims_at_their_edges():
+    assert [is_close(size, 200) for size in (264, 265)] == [True, False]
+    assert [is_close(size, 500) for size in (600, 601)] == [True, False]
+    busy, quiet = Trial(160, True, 200, 1), Trial(176, True, 5, 1)
+    assert [is_predicted(rate, busy) for rate in (149, 150, 250, 251)] == [False, True, True, False]
+    assert [is_predicted(rate, quiet) for rate in (25, 26, None)] == [True, False, False]
+    assert not is_predicted(0, Trial(96, True, failure="OOM kill"))
+
+
+def test_the_tables_show_what_misses_its_aim():
+    try_size = needing(320, 160)
+    followed = {
+        Variant(statistics=True, swap=False): try_size(304, False),
+        Variant(statistics=True, swap=True): try_size(240, True),
+    }
+    truth = Truth(320, 160, tuple(try_size(size, True) for size in (160, 144, 128)))
+    seen = Observation({}, 640 * MIB, 480 * MIB, 160 * MIB, 80 * MIB, 1, 0)
+    text = tables([Result("Redis", truth, seen, followed, [10, 40, 200])])
+    assert "| Redis | 320 | 304 (-5%) | 640 (+100%) | 480 (+50%) | 160 (-50%) | 80 (-75%) |" in text
+    assert "| Redis | 160 | **240 (+50%)** |" in text
+    assert "| Redis | **304: OOM kill** | 240: 5/s |" in text
+    assert "| 160: 10/s, 5/s | 144: 40/s, 37/s | **128: 200/s, 69/s** | 100% |" in text
+    assert "the target rate in 2 of 3." in text
