@@ -108,6 +108,8 @@ class Columns:
                 ", with --unit address if it holds memory addresses,"
                 " and --volume-column if the rows are of several disks or files"
             )
+            if not shape.header and evidence.are_keys(self._table.cells(0)):
+                remedy += ", or --format ids if each whole line is a key"
         return UserError(f"{cause}: line {line} has {cells}", remedy)
 
     def _volumes(self, ids: Ids, stem: str) -> tuple[Volume, ...]:

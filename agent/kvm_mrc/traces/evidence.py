@@ -88,8 +88,8 @@ def leaves_first_page(cells: Cells) -> bool:
 
 
 def are_numbers(cells: Cells) -> bool:
-    """Whole numbers, but for a few."""
-    return len(numbers(cells)) > 0.8 * len(cells)
+    """Whole numbers, but for a few. `8,0` is a device's major and minor number."""
+    return len(numbers([cell for cell in cells if "," not in cell])) > 0.8 * len(cells)
 
 
 def are_garbled(cells: Cells) -> bool:
@@ -133,7 +133,7 @@ def are_times(cells: Cells) -> bool:
     if all(re.fullmatch(r"\d+(\.\d+)?", cell) for cell in fractions):
         times = [float(cell) for cell in fractions]
     steps = [later > earlier for earlier, later in itertools.pairwise(times) if later != earlier]
-    return share(steps) >= 0.8
+    return share(steps) >= 0.8 or (not steps and all("." in cell for cell in fractions))
 
 
 def are_unix_seconds(cells: Cells) -> bool:

@@ -20,7 +20,7 @@ from kvm_mrc.traces.reading import Options
 from kvm_mrc.traces.recognize import Table, matching_tables, named_table
 from kvm_mrc.traces.requests import KEYS
 from kvm_mrc.traces.rows import is_blank, is_remark, read_rows
-from kvm_mrc.traces.shape import Lines, Shape, find_shape, has_name
+from kvm_mrc.traces.shape import Lines, Shape, best_shape, find_shape
 from kvm_mrc.traces.summary import summarize
 from kvm_mrc.traces.table import TableRows
 
@@ -30,6 +30,8 @@ FORMATS = ("recording", *TEXT_FORMATS, *BINARY_FORMATS)
 _RECORDING_MAGIC = b"KVMMRC\r\n"
 _LINES_TO_DETECT = 100
 _MOST_LINES_SEARCHED = 100_000
+# A time, perhaps a period, and an event.
+_PERF_SAMPLE = re.compile(r" \d+\.\d{6,9}: +(\d+ +)?\S+: +[0-9a-f]+ ")
 _CONTAINERS = (
     (rb"PK\x03\x04|\xd0\xcf\x11\xe0", "a workbook or zip archive", "save it as CSV, or unpack it"),
     (rb"(?s).{257}ustar", "a tar archive", "unpack it and name the trace inside"),
@@ -145,8 +147,7 @@ def _find_shape(lines: Lines, options: Options) -> Shape | None:
     one_column = options.format_name == "ids"
     is_asked = has_keys or one_column or column is not None
     keyed = find_key_shape(lines, names, one_column, is_asked)
-    shapes = filter(None, (keyed, find_shape(lines, names, one_column)))
-    shape = max(shapes, key=lambda shape: has_name(shape.header, names), default=None)
+    shape = best_shape(filter(None, (keyed, find_shape(lines, names, one_column))), names)
     if has_keys and column is None and not (shape and shape.header):
         return find_key_shape(lines, names, one_column=True, is_asked=True) or shape
     return shape
@@ -159,6 +160,11 @@ def _detect_table(
     tables = [table for table in matching_tables(lines, shape) if _suits(table, options)]
     if certain := next((table for table in tables if table.is_certain), None):
         return certain
+    if options.column is None and evidence.share(map(_PERF_SAMPLE.search, lines.values())) > 0.5:
+        raise UserError(
+            "this output of perf script may have only the addresses of instructions",
+            "record with 'perf record -d', and give the output of 'perf script -F addr'",
+        )
     if shape is None:
         return None
     # A memory trace that lacks its proof is too like any column of hexadecimal ids to suggest.

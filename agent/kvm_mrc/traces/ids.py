@@ -54,6 +54,7 @@ def _by_cells(cells: evidence.Cells, is_hex: bool, warn: Callable[[str], None]) 
                 "give --unit address or --unit key",
             )
     in_hex = is_hex or evidence.are_bare_hex(cells) or any(cell[:2] == "0x" for cell in cells)
-    if in_hex and (evidence.are_aligned(cells) or evidence.are_bare_hex(cells)):
+    in_decimal = evidence.are_pointers([hex(value) for value in evidence.numbers(cells)])
+    if in_decimal or (in_hex and (evidence.are_aligned(cells) or evidence.are_bare_hex(cells))):
         warn("each id is read as a page; if they are memory addresses, give --unit address")
     return KEYS if evidence.are_keys(cells) else NAMES

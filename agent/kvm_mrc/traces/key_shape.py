@@ -25,10 +25,11 @@ def find_key_shape(
     delimiter, width = WHOLE_LINE, 1
     if not one_column and not _is_lone_name(texts[0], names):
         delimiter, width = _find_delimiter(body)
-        for other in DELIMITERS[:-1]:  # The header shows columns that the rows leave empty.
+        for other in DELIMITERS[:-1]:  # A header outranks what the keys happen to hold.
             cells = split_leniently(texts[0], other)
-            if width == 1 and has_name(cells[1:], names) and other in body[0]:
+            if used_width(cells) > 1 and has_name(cells, names) and other in body[0]:
                 delimiter, width = other, used_width(cells)
+                break
     rows = {number: split_leniently(line, delimiter) for number, line in content.items()}
     wordy = [_is_wordy(line, delimiter) for line in body]
     if share(wordy) < 0.2 or (sum(wordy) < 2 and not _is_wordy(texts[0], delimiter)):

@@ -1,5 +1,6 @@
 """The published layouts of text traces, as data. To read another one, add a row to `LAYOUTS`."""
 
+import re
 from dataclasses import dataclass, replace
 
 from kvm_mrc.traces import evidence
@@ -55,15 +56,26 @@ class Layout:
     """A tool's own separators. A dataset may be saved with any delimiter, and with a header."""
     banner: str | None = None
     """A line by which the tool names the layout."""
+    preamble: str | None = None
+    """What comes before a row's cells, where that has no fixed number of them."""
     chatter: str | None = None
     """How the tool's other lines start."""
     filters: tuple[Filter, ...] = ()
     remedy: str = "fix or remove the line"
+    other_forms: str | None = None
+    """What to do with the tool's other outputs, where reading one as this would mislead."""
+
+    def without_preamble(self, line: str) -> str:
+        """Return the part of a line that holds its cells."""
+        found = self.preamble and re.match(self.preamble, line)
+        return line[found.end() :] if found else line
 
 
 # A spreadsheet may have grouped a number's digits, or given it decimals.
 _N = r"\d[\d.,'\u00a0\u202f\x20]*(?:[eE][-+]\d+)?"
 _HEX = "[0-9a-fA-F]{1,16}"
+# Too long for a process id, or with letters in it.
+_LONG_HEX = r"(?:[0-9a-f]{9,16}|(?=\d*[a-f])[0-9a-f]{6,8})"
 _0X = "0[xX][0-9a-fA-F]+"
 _ACCESS = r"(?i:[a-z]{1,2}|[a-z_]*(?:read|write|load|store|fetch|modify|exec|inst|data)[a-z_]*)"
 _REST = "(?: .*)?"
@@ -87,7 +99,7 @@ _PERF_SCRIPT = Layout(
     "perf",
     "perf script output",
     "addr",
-    f"{_HEX}{_REST}",
+    f"{_LONG_HEX}{_REST}|{_HEX}",
     "addr",
     MEMORY,
     proof=(("addr", evidence.are_pointers),),
@@ -108,6 +120,7 @@ _PERF_MEM = Layout(
     extra_cells="after",
     gaps=LOOSE,
     banner="# PID TID IP ADDR (?:LOCAL|DATA).*",
+    other_forms="use 'perf script -F addr', or give --column and --unit address without --format",
 )
 _FIO = Layout(
     "fio",
@@ -325,11 +338,18 @@ LAYOUTS = (
         proof=(("address", evidence.are_pointers),),
         filters=(),
     ),
+    # Its default fields after `perf mem record`. For other events, the default is the ip alone.
+    replace(
+        _PERF_SCRIPT,
+        pattern=rf".*: {_HEX} {_HEX} \|OP .*",
+        preamble=r".*?:\s(?=\s*\w+\s+\w+\s+\|OP)",
+        proof=(),
+    ),
     # perf prints its fields in one order whatever -F says: the process and time, then addr, then
     # ip. So an address that is last is addr only if there is none before it.
     replace(
         _PERF_SCRIPT,
-        pattern=rf"(?:(?![0-9a-f]{{12,}}\s|(?=\d*[a-f])[0-9a-f]{{6,}}\s)\S+ )+{_HEX}",
+        pattern=rf"(?:(?!{_LONG_HEX}\s)\S+ )+{_HEX}",
         extra_cells="before",
     ),
     _PERF_SCRIPT,

@@ -61,6 +61,8 @@ def named_table(name: str, lines: Lines, shape: Shape | None) -> Table | None:
     )
     if table := next(filter(None, found), None):
         return table
+    if layouts[0].other_forms:
+        raise UserError(f"cannot tell which of {name}'s fields these are", layouts[0].other_forms)
     if layouts[0].gaps:
         return _tool_table(layouts[0], lines)
     if shape is None:
@@ -145,7 +147,11 @@ def _tool_table(layout: Layout, lines: Lines) -> Table:
     )
     first_line = next(starts, min(content or lines))
     banners = (n for n, line in lines.items() if _matches(layout.banner or "(?!)", LOOSE, line))
-    rows = [split_cells(line, gaps) for number, line in content.items() if number >= first_line]
+    rows = [
+        split_cells(layout.without_preamble(line), gaps)
+        for number, line in content.items()
+        if number >= first_line
+    ]
     columns = layout.columns.split()
     first = -len(columns) if layout.extra_cells == "before" else 0
     shape = Shape(gaps, len(columns), first_line, rows, next(banners, None), [])

@@ -1,19 +1,23 @@
 """A table's delimiter, header and first row, worked out from its first lines."""
 
+import math
 import re
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from kvm_mrc.traces.cells import BLANKS, split_leniently, used_width
 from kvm_mrc.traces.names import is_prose, names_columns, parse_name, plain_name
-from kvm_mrc.traces.numbers import looks_numeric
+from kvm_mrc.traces.numbers import is_text, looks_numeric
 from kvm_mrc.traces.rows import MOST_TITLE_LINES, is_remark
 
 # A comma also turns up inside numbers, and a space inside anything, so they come last.
 DELIMITERS = ("\t", ";", "|", ",", BLANKS)
 
-_COMMENT_START = re.compile(r"^[\s\"]*#+\s*((columns?|fields?|format|header|schema)\s*[:=])?", re.I)
+_COMMENT_START = re.compile(
+    r"^[\s\"]*(#+|%|//)\s*((columns?|fields?|format|header|schema)\s*[:=])?", re.I
+)
+_BURIED_NUMBER = re.compile(r"(?<![^\s,;|])\d+(?![^\s,;|])")
 # Fewer numbered columns than this could well be a request.
 _LEAST_NUMBERED_COLUMNS = 4
 
@@ -50,12 +54,28 @@ def find_shape(lines: Lines, names: Collection[str], one_column: bool) -> Shape 
             shape = _shape_with(delimiter, lines, rows, names)
             if shape and not _is_one_column(shape, lines, names):
                 shapes.append(shape)
-    if shapes:  # Text in the cells can make a wrong delimiter fit, but not find a known name.
-        return max(shapes, key=lambda shape: has_name(shape.header, names))
+    if shapes:
+        return best_shape(shapes, names)
     # Any delimiter that there is only pads the one column.
     delimiter = next((d for d in ";\t" if any(d in line for line in content.values())), ",")
     rows = {number: split_leniently(line, delimiter) for number, line in content.items()}
     return _shape_with(delimiter, lines, rows, names, width=1)
+
+
+def best_shape(shapes: Iterable[Shape], names: Collection[str]) -> Shape | None:
+    """Choose among delimiters that all fit, as text in the cells can make a wrong one do.
+
+    A wrong one finds no known name, and leaves numbers buried in its cells.
+    """
+
+    def merit(shape: Shape) -> tuple[bool, float]:
+        texts = (cell for row in shape.first_rows[-10:] for cell in row if is_text(cell))
+        buried: float = sum(len(_BURIED_NUMBER.findall(text)) for text in texts)
+        if buried and shape.delimiter == BLANKS:  # Dates and names have blanks in any table.
+            buried = math.inf
+        return has_name(shape.header, names), -buried
+
+    return max(shapes, key=merit, default=None)
 
 
 def has_name(cells: list[str], names: Collection[str]) -> bool:
@@ -65,7 +85,7 @@ def has_name(cells: list[str], names: Collection[str]) -> bool:
 
 def header_cells(line: str, delimiter: str, width: int) -> list[str]:
     """Split a line that may be a header. A comment is one only if it fits the table."""
-    if not is_remark(line):
+    if not is_remark(line) and not line.startswith(("% ", "// ")):
         return split_leniently(line, delimiter)
     # Tools that align their rows with blanks often put commas in the comment above them.
     text = _COMMENT_START.sub("", line).strip()

@@ -89,7 +89,9 @@ class TableRows:
     def _split(self, line: str) -> list[str]:
         delimiter = self._shape.delimiter
         if self._extra_cells != "in the id":
-            return split_cells(line, delimiter)
+            return split_cells(
+                self._layout.without_preamble(line) if self._layout else line, delimiter
+            )
         cells, first = split_leniently(line, delimiter), self._ids.column
         last = first + max(used_width(cells) - self._shape.width, 0)
         return [*cells[:first], delimiter.join(cells[first : last + 1]), *cells[last + 1 :]]
@@ -115,6 +117,8 @@ class TableRows:
     def _parse_id(self, cell: str) -> int:
         if cell and self._ids.spelling == "text":
             return hash_key(cell)
+        if cell == "(nil)" and self.addressing.is_memory:  # How C's %p prints 0.
+            return 0
         if self._stray_prefix and cell.startswith(self._stray_prefix):
             cell = "0x" + cell.removeprefix(self._stray_prefix)
         try:
@@ -173,9 +177,11 @@ class TableRows:
     def _judge(self, block: Block, cells: Cells) -> tuple[Bools, Bools]:
         """Tell which lines may be requests, and which are a tool's other events."""
         valid, ignored = cells.counts > 0, np.zeros(len(block.starts), bool)
+        if self._layout and self._layout.preamble:
+            valid[:] = False
         # Comments and totals can have a good cell in the right column.
         if self._ids.column or self._ids.spelling == "text":
-            valid &= self._starts_plainly(block, cells.span(0)[0])
+            valid &= self._starts_plainly(block, *cells.span(0))
         for judge in self._judges:
             starts, ends = cells.span(judge.column)
             is_judged = valid & (cells.counts > judge.column)
@@ -184,14 +190,16 @@ class TableRows:
             valid = is_judged & (verdicts == WANTED)
         return valid, ignored
 
-    def _starts_plainly(self, block: Block, starts: Ints) -> Bools:
+    def _starts_plainly(self, block: Block, starts: Ints, ends: Ints) -> Bools:
         first = block.at(starts)
         if first.min() >= ord("0") and first.max() <= ord("9"):
             return np.ones(len(starts), bool)
         if self._layout and self._layout.chatter:
             return (first >= ord("0")) & (first <= ord("9"))
-        letters = block.words(starts).astype(np.uint32) & np.uint32(0xFFFFFF)
         plain: Bools = ~_IS_ODD_START.take(first)
+        if (ends - starts).max() < 2:
+            return plain
+        letters = block.words(starts).astype(np.uint32) & np.uint32(0xFFFFFF)
         plain &= letters != int.from_bytes(b"SB ", "little")
         plain &= letters & np.uint32(0xFFFF) != int.from_bytes(b"--", "little")
         letters |= np.uint32(0x202020)
