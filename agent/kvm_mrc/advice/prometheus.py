@@ -130,13 +130,13 @@ class Prometheus:
             raise self._refusal(error.code, redirects.left_for) from None
         except (OSError, HTTPException) as error:
             cause = error.reason if isinstance(error, URLError) else error
-            detail = str(getattr(cause, "strerror", "") or cause)
+            detail = getattr(cause, "strerror", "") or self._hide(str(cause))
             remedy = "check the address, and that the server is running"
             if isinstance(cause, ssl.SSLCertVerificationError):
                 detail = f"its certificate is not trusted: {cause.verify_message}"
                 remedy = "give its authority with --ca-file, and use a name that it certifies"
             raise UserError(
-                f"cannot query Prometheus at {self.url} ({self._hide(detail)})", remedy
+                f"cannot query Prometheus at {self.url} ({detail})", remedy
             ) from None
         return body
 

@@ -155,7 +155,7 @@ def _room(vm: Listed) -> Element:
 def describe_room(vm: Listed) -> list[Child]:
     """Say where a starved VM fits."""
     if vm.placement is None:
-        return ["no host in this report has room"]
+        return ["no host here has room"]
     when = " once others there shrink" * vm.placement.after_reclaiming
     if vm.placement.host == vm.host.name:
         return [f"its host has room{when}"]
