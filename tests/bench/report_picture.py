@@ -28,8 +28,8 @@ def run_guests(page):
     with boot_host() as host:
         host.run("hostname lab")
         db = Thrasher(host, "db", 192, [Disk()])
-        web, batch = host.start_guest("web", 1024), host.start_guest("batch", 640)
-        web.command("fill 600", timeout=600)
+        web, batch = host.start_guest("web", 768), host.start_guest("batch", 512)
+        web.command("fill 500", timeout=600)
         web.command("fill 120")
         web.command("zipf 120 0.9 2000")
         batch.command("fill 40")
@@ -37,12 +37,12 @@ def run_guests(page):
         with running_agent(host, **SETTINGS) as agent:
             agent.wait_for_disks("db")
             db.start(f"read 200 0 {db.devices[0]}")
-            time.sleep(200)
-            batch.command("zipf 260 0.6 4000", timeout=600)
-            time.sleep(90)
+            time.sleep(140)
+            batch.command("zipf 220 0.6 4000", timeout=600)
+            time.sleep(70)
             batch.command("fill 40")
             batch.command("zipf 40 0.9 1000")
-            time.sleep(200)
+            time.sleep(140)
             agent.wait_for("db", lambda report: report["advice"]["verdict"] == "grow", 600)
             for command in ("advise", "curve batch --horizon history"):
                 host.run(f"kvm-mrc {command}", echo=True)
