@@ -15,7 +15,7 @@ from kvm_mrc.traces.shape import Lines, Shape
 
 _GAP_PATTERNS = {BLANKS: r"\s++", LOOSE: r"[\s,;|]++"}
 _LONGEST_MATCHED = 2000
-_DAMAGED_REQUEST = re.compile(r"\s*(\w\s+\w*\d|0x)")
+_DAMAGED_REQUEST = re.compile(r"\s*(\w\s+\w*\d|0x|\d+, ?\d+\s)")
 
 
 @dataclass(frozen=True)
