@@ -14,7 +14,7 @@ from collections import defaultdict
 from pool.servers import MIB, client_of, connect, fill, free_port, running_memcached, running_pool
 
 CONNECTIONS = (2, 16, 120)
-ROUNDS, GETS_IN_A_TURN, PAUSE_SECONDS = 5, 100, 0.001
+ROUNDS, TURN_SECONDS, PAUSE_SECONDS = 5, 0.4, 0.001
 MEMORY_MIB = 64
 KEYS = [b"key-%d" % number for number in range(100)]
 
@@ -56,7 +56,8 @@ def quiet_gets(quiet, busy, count, load):
     try:
         assert started.wait(60)
         with connect(quiet) as link:
-            for _ in range(GETS_IN_A_TURN):
+            until = time.monotonic() + TURN_SECONDS
+            while not times or time.monotonic() < until:
                 time.sleep(PAUSE_SECONDS)
                 start = time.perf_counter()
                 link.sendall(b"get key-0\r\n")
@@ -76,9 +77,13 @@ def compare(servers, load):
     print(f"beside {load.__name__.replace('_', ' ')}: median ms (99th percentile)")
     for name in servers:
         medians = [statistics.median(times[name, count]) for count in CONNECTIONS]
-        tails = [statistics.quantiles(times[name, count], n=100)[-1] for count in CONNECTIONS]
+        tails = [
+            statistics.quantiles(times[name, count], n=100, method="inclusive")[-1]
+            for count in CONNECTIONS
+        ]
         cells = map("{} connections {:.3f} ({:.1f})".format, CONNECTIONS, medians, tails)
-        print(f"  {name:9}", *cells, f"growth {medians[-1] / medians[0]:.1f}x", sep="  ")
+        growth = f"growth {medians[-1] / medians[0]:.1f}x"
+        print(f"  {name:9}", *cells, growth, sep="  ", flush=True)
 
 
 def main():

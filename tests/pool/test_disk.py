@@ -203,7 +203,9 @@ def test_a_client_with_a_reconnect_delay_sees_no_error_from_a_restart(disk, stop
 @pytest.mark.parametrize(
     ("qemu_writes", "export_writes"), [(True, False), (True, True), (False, False)]
 )
-def test_an_export_starts_beside_a_qemu_that_reads_and_not_one_that_writes(disk, qemu_writes, export_writes):
+def test_an_export_starts_beside_a_qemu_that_reads_and_not_one_that_writes(
+    disk, qemu_writes, export_writes
+):
     command = [*disk.command, *["--read-only"] * (not export_writes)]
     with open_in_qemu("-f", "raw", *["-r"] * (not qemu_writes), disk.image):
         if qemu_writes or export_writes:

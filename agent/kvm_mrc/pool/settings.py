@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import pwd
+import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,6 +21,8 @@ DEFAULT_WEIGHT = 100
 HOST_BYTES = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 _MOST_SOCKET_PATH_BYTES = 107
+# A number in quotes, as it stands in libvirt's XML.
+_DIGITS = re.compile(r"\s*[0-9]{1,20}\s*")
 
 
 def _size(value: Any) -> int:
@@ -29,6 +32,8 @@ def _size(value: Any) -> int:
 
 
 def _whole(least: int, most: int, value: Any) -> int:
+    if isinstance(value, str) and _DIGITS.fullmatch(value):
+        value = int(value)
     if type(value) is not int or not least <= value <= most:
         raise ValueError(f"must be a whole number from {least} to {most}")
     return value
@@ -65,7 +70,7 @@ def _address(value: Any) -> str:
 
 
 def _user_id(value: Any) -> int:
-    if type(value) is int:
+    if type(value) is int or _DIGITS.fullmatch(str(value)):
         return _whole(0, (1 << 32) - 2, value)
     try:
         return pwd.getpwnam(check_name(value)).pw_uid

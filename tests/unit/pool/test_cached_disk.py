@@ -125,7 +125,6 @@ def test_a_sequential_reader_costs_the_disk_little_extra(keeps, most_reads):
     disk = CachedDisk(backing, DictionaryPool(keeps), Latencies())
     starts = range(0, backing.size, READ)
     data = b"".join(read(disk, start, min(READ, backing.size - start)) for start in starts)
-    disk.close()
     assert data == backing.data
     assert backing.bytes_read <= most_reads * backing.size
 

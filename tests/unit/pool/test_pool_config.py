@@ -49,6 +49,11 @@ def test_sizes_take_the_spellings_of_every_other_file(read, typed, size):
     assert read(f"reserve = {typed}\nmax_size = {typed}") == PoolSettings((), size, size)
 
 
+def test_a_number_may_be_in_quotes(read):
+    (tenant,) = read('[tenants.a]\ncid = "3"\nweight = "50"\nsocket = "/a"\nuser = "64055"').tenants
+    assert tenant == Tenant("a", cid=3, weight=50, socket="/a", user=64055)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -91,10 +91,6 @@ class CachedDisk:
             self._blocks.forget_all()
             raise
 
-    def close(self) -> None:
-        """Stop reading ahead."""
-        self._readers.shutdown(cancel_futures=True)
-
     @contextmanager
     def _changing(self, offset: int, count: int) -> Iterator[None]:
         try:
