@@ -8,7 +8,8 @@ from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.traces import evidence, names
 from kvm_mrc.traces.ids import read_ids
 from kvm_mrc.traces.numbers import quote
-from kvm_mrc.traces.reading import NO_COLUMN, Ids, Options, Reading, RowFilter, Volume
+from kvm_mrc.traces.options import NO_COLUMN, Options
+from kvm_mrc.traces.reading import Ids, Reading, RowFilter, Volume
 from kvm_mrc.traces.recognize import Table
 from kvm_mrc.traces.requests import KEYS, SECTOR_BYTES, cannot_expand
 

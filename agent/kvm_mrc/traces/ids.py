@@ -7,7 +7,8 @@ from kvm_mrc.traces import evidence
 from kvm_mrc.traces.layouts import Layout
 from kvm_mrc.traces.names import ADDRESSING, Name
 from kvm_mrc.traces.numbers import quote
-from kvm_mrc.traces.reading import Ids, Options
+from kvm_mrc.traces.options import Options
+from kvm_mrc.traces.reading import Ids
 from kvm_mrc.traces.requests import KEYS, MEMORY, NAMES, Addressing
 
 

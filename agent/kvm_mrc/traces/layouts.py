@@ -354,3 +354,4 @@ LAYOUTS = (
     ),
     _PERF_SCRIPT,
 )
+TEXT_FORMATS = ("ids", "csv", *sorted({layout.name for layout in LAYOUTS}))

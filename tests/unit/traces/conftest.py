@@ -3,7 +3,7 @@ import io
 import pytest
 
 from kvm_mrc.traces.formats import read_trace
-from kvm_mrc.traces.reading import Options
+from kvm_mrc.traces.options import Options
 from kvm_mrc.traces.stream import open_stream
 
 

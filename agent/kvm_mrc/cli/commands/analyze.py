@@ -17,7 +17,7 @@ from kvm_mrc.render.plot import check_plot
 from kvm_mrc.render.trace_curve import report_trace
 from kvm_mrc.text import printable
 from kvm_mrc.traces.formats import FORMATS, is_recording, read_trace
-from kvm_mrc.traces.reading import Options
+from kvm_mrc.traces.options import Options
 from kvm_mrc.traces.requests import (
     DISK_BYTES,
     DISK_SECTORS,
