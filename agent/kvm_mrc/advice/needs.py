@@ -1,9 +1,12 @@
 """The sizes that one stretch of a VM's life called for, and the worst of several."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 from kvm_mrc.advice.margins import HEADROOM, above_held, above_touched, kernel_bytes
 from kvm_mrc.snapshot import CURVE_PERCENTS, Balloon, Curve, HistorySummary, Peak, VmReport
+
+_NEED = attrgetter("need_bytes")
 
 
 @dataclass(frozen=True)
@@ -122,19 +125,23 @@ def worse(earlier: Peak | None, later: Peak | None) -> Peak | None:
     return later if later.need_bytes > earlier.need_bytes else earlier
 
 
-def combined(earlier: HistorySummary, later: HistorySummary) -> HistorySummary:
-    """Return the worst of two stretches."""
+def combined(*stretches: HistorySummary) -> HistorySummary:
+    """Return the worst of some stretches, which are given oldest first."""
+
+    def worst(kind: str) -> Peak | None:
+        return max(filter(None, map(attrgetter(kind), stretches)), key=_NEED, default=None)
+
     return HistorySummary(
-        seconds=earlier.seconds + later.seconds,
-        is_settled=earlier.is_settled or later.is_settled,
-        is_learning=later.is_learning,
-        has_statistics=later.has_statistics,
-        reported=worse(earlier.reported, later.reported),
-        unreported=worse(earlier.unreported, later.unreported),
-        touched=worse(earlier.touched, later.touched),
-        with_swap=worse(earlier.with_swap, later.with_swap),
-        held=worse(earlier.held, later.held),
-        proven=worse(earlier.proven, later.proven),
+        seconds=sum(each.seconds for each in stretches),
+        is_settled=any(each.is_settled for each in stretches),
+        is_learning=stretches[-1].is_learning,
+        has_statistics=stretches[-1].has_statistics,
+        reported=worst("reported"),
+        unreported=worst("unreported"),
+        touched=worst("touched"),
+        with_swap=worst("with_swap"),
+        held=worst("held"),
+        proven=worst("proven"),
     )
 
 

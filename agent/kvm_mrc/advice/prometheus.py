@@ -135,9 +135,7 @@ class Prometheus:
             if isinstance(cause, ssl.SSLCertVerificationError):
                 detail = f"its certificate is not trusted: {cause.verify_message}"
                 remedy = "give its authority with --ca-file, and use a name that it certifies"
-            raise UserError(
-                f"cannot query Prometheus at {self.url} ({detail})", remedy
-            ) from None
+            raise UserError(f"cannot query Prometheus at {self.url} ({detail})", remedy) from None
         return body
 
     def _refusal(self, code: int, left_for: str | None) -> UserError:

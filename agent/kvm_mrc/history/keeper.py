@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 
 from kvm_mrc.advice.needs import combined, safe_peak
@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 def summary_of(hours: Sequence[Hour], target: float) -> HistorySummary:
     """Return the worst of some hours."""
-    return reduce(combined, (hour.needs(target) for hour in hours), HistorySummary())
+    return combined(HistorySummary(), *(hour.needs(target) for hour in hours))
 
 
 class _Vm:
@@ -40,7 +40,7 @@ class _Vm:
         self.is_present, self.is_loaded = True, False
         # The target that `past` was read from the disk for. None asks for another reading.
         self.read_for: float | None = None
-        self.is_due = False
+        self.is_due = self.saved_settled = False
         self.saved_need, self.saved_seconds = 0, 0.0
 
     def end_hour(self, ended: Hour, target: float) -> None:
@@ -80,12 +80,11 @@ class History:
             need = peak.need_bytes if (peak := safe_peak(needs)) else 0
             # The first statistics lower the need, and are as much worth saving as a rise.
             moved = not vm.saved_need <= need <= vm.saved_need * _RISE_WORTH_SAVING
-            waited = hour.seconds - vm.saved_seconds
-            if (
-                moved
-                or waited >= min(hour_seconds(settings), settings.long_horizon) / _SAVES_PER_HOUR
-            ):
-                vm.is_due, vm.saved_need, vm.saved_seconds = True, need, hour.seconds
+            patience = min(hour_seconds(settings) / _SAVES_PER_HOUR, settings.long_horizon / 2)
+            waited = hour.seconds - vm.saved_seconds >= patience
+            if moved or waited or needs.is_settled != vm.saved_settled:
+                vm.is_due, vm.saved_settled = True, needs.is_settled
+                vm.saved_need, vm.saved_seconds = need, hour.seconds
             needs = replace(needs, is_learning=vm.recorder.is_learning(settings))
             return combined(vm.past, needs), None if hour.rates is None else needs
 
