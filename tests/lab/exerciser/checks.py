@@ -6,6 +6,7 @@ from dataclasses import dataclass
 _EVERYWHERE = (
     "stratified",
     "window_moves",
+    "list",
     "exit_path",
     "memory_intact",
     "mmio",
