@@ -4,8 +4,11 @@
  * reuses one of those pages. A page is named by its address in QEMU, and a
  * block by its file descriptor and sector, so only system call ABIs are read.
  *
+ * It also reports all I/O to the frames whose accesses are sampled, and discards
+ * of guest memory, so that new data in a frame is not taken for a reuse.
+ *
  * The agent appends disk_hook.c once for each kernel function that it hooks,
- * and defines RING_PAGES, MAX_VMS, MAX_RANGES and HOOKS.
+ * and defines RING_PAGES, MAX_VMS, MAX_RANGES, FILTER_WORDS and HOOKS.
  */
 #include <uapi/linux/ptrace.h>
 
@@ -25,12 +28,13 @@
 
 /* agent/kvm_mrc/evictions/records.py reads these. */
 enum { READ_IN, WRITTEN, REUSED_BY_READ, REUSED_BY_WRITE, DISCARDED, BITMAP_MOVED, FREED };
+enum { FRAME_READ = 8, FRAME_WRITTEN, FRAMES_DISCARDED };
 #define SAME_PAGE	0x40	/* added to WRITTEN if the page already held the block */
 
 struct record {
-	u64 block;
+	u64 block;	/* or how many frames were discarded */
 	u64 page_and_kind;
-	u64 extra;	/* a write's fingerprint, or a discard's sectors */
+	u64 extra;	/* a write's fingerprint, a discard's sectors, or a frame's time */
 	u32 pid;
 	u32 clock;
 };
@@ -53,6 +57,11 @@ struct request {
 	u32 writes, resumes;
 };
 
+/* A bit for each sampled frame, by its page's low bits. The agent drops the false matches. */
+struct filter {
+	u64 words[FILTER_WORDS];
+};
+
 struct segment {
 	u64 address, length;
 };
@@ -66,6 +75,8 @@ BPF_HASH(vms, u32, struct vm, MAX_VMS);
  */
 BPF_HASH(table_shape, u64, u64, 1);
 BPF_HASH_OF_MAPS(tables, u32, "table_shape", MAX_VMS);
+BPF_ARRAY(filter_shape, struct filter, 1);
+BPF_HASH_OF_MAPS(filters, u32, "filter_shape", MAX_VMS);
 /* A hook can be preempted by another, but the kernel never nests it in itself. */
 BPF_PERCPU_ARRAY(requests, struct request, HOOKS);
 
@@ -87,6 +98,18 @@ static __always_inline void emit(struct vm *vm, u64 kind, u64 block, u64 page, u
 	if (++vm->events_this_second > EVENTS_PER_SECOND ||
 	    records.ringbuf_output(&record, sizeof(record), BPF_RB_NO_WAKEUP))
 		vm->lost++;
+}
+
+static __always_inline struct filter *filter_of(void *array)
+{
+	u32 first = 0;
+
+	return array ? bpf_map_lookup_elem(array, &first) : NULL;
+}
+
+static __always_inline bool passes(struct filter *filter, u64 page)
+{
+	return filter->words[page / 64 % FILTER_WORDS] >> page % 64 & 1;
 }
 
 static __always_inline u64 block_at(struct request *request)
@@ -185,7 +208,8 @@ static __always_inline void enter(struct request *request, u64 address, u64 leng
 }
 
 /* Returns whether any of the request is left. */
-static __always_inline bool walk(struct vm *vm, void *table, struct request *request)
+static __always_inline bool walk(struct vm *vm, void *table, struct filter *filter,
+				 struct request *request)
 {
 #pragma nounroll
 	for (int step = 0; step < STEPS; step++) {
@@ -202,6 +226,9 @@ static __always_inline bool walk(struct vm *vm, void *table, struct request *req
 			if (request->length < PAGE)
 				continue;
 		}
+		if (passes(filter, request->address / PAGE))
+			emit(vm, FRAME_READ + request->writes, block_at(request),
+			     request->address / PAGE, bpf_ktime_get_ns());
 		see_page(vm, table, request);
 		vm->clock++;
 		request->address += PAGE;
@@ -231,7 +258,7 @@ static __always_inline bool begin(struct request *request, u64 fd, u64 offset, u
 	return !(offset >> (SECTOR_BITS + 9));
 }
 
-/* The arguments of pread, pwrite, their vectored forms and fallocate. */
+/* The arguments of pread, pwrite, their vectored forms, fallocate and madvise. */
 static __always_inline void read_arguments(u64 *ctx, u64 *arguments)
 {
 	struct pt_regs regs;
@@ -259,6 +286,21 @@ static __always_inline bool from_fallocate(u64 *ctx, struct request *request, st
 	read_arguments(ctx, arg);
 	if (begin(request, arg[0], arg[2], 0, 0, true, false) && arg[1] & (PUNCH_HOLE | ZERO_RANGE))
 		emit(vm, DISCARDED, block_at(request), 0, arg[3] >> 9);
+	return false;
+}
+
+/* QEMU does this for free page reporting, and for the balloon a page at a time. */
+static __always_inline bool from_madvise(u64 *ctx, struct vm *vm, struct filter *filter)
+{
+	enum { DONTNEED = 4, REMOVE = 9 };
+	u64 arg[4];
+	u32 advice;
+
+	read_arguments(ctx, arg);
+	advice = arg[2];
+	if ((advice == DONTNEED || advice == REMOVE) &&
+	    (arg[1] > PAGE || passes(filter, arg[0] / PAGE)))
+		emit(vm, FRAMES_DISCARDED, arg[1] / PAGE, arg[0] / PAGE, bpf_ktime_get_ns());
 	return false;
 }
 

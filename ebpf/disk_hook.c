@@ -8,6 +8,7 @@ KFUNC_PROBE($function)
 	u32 pid = bpf_get_current_pid_tgid() >> 32, slot = $slot;
 	struct vm *vm = vms.lookup(&pid);
 	struct request *request = requests.lookup(&slot);
+	struct filter *filter;
 	void *table;
 	bool resumes;
 
@@ -17,9 +18,11 @@ KFUNC_PROBE($function)
 	request->resumes = false;
 	if (!vm || !(table = tables.lookup(&pid)))
 		return 0;
+	if (!(filter = filter_of(filters.lookup(&pid))))
+		return 0;
 	if (!resumes && (!$decode || is_journal_write(vm, request)))
 		return 0;
-	if (walk(vm, table, request)) {
+	if (walk(vm, table, filter, request)) {
 		request->resumes = true;
 		again_$slot.call(ctx, 0);
 		request->resumes = false;

@@ -1,11 +1,13 @@
 """A guest's disk I/O tells how much more memory it needs, through each of QEMU's engines."""
 
 import json
+import statistics
 import subprocess
 import sys
 
 import pytest
 
+from lab.chores import Chores
 from lab.thrash import MIB, PAGES_PER_MIB, Disk, Thrasher
 
 NAME, MEMORY_MIB, LOOP_MIB = "thrash", 160, 168
@@ -71,3 +73,27 @@ def test_a_thrashing_guest_shows_what_it_needs_everywhere(agent, guest):
     replayed = json.loads(subprocess.check_output(analyze))
     assert cached + replayed["growth"]["needs_bytes"] / MIB == pytest.approx(LOOP_MIB, rel=0.1)
     assert replayed["joined"]["sizes_bytes"][-1] == 4 * MEMORY_MIB * MIB
+
+
+def test_streams_logs_and_freed_jobs_are_refills_and_no_part_of_the_working_set(agent, guest):
+    guest.stop()
+    lines = "hot 40 6000", "stream 0 1 /dev/vda", "log 0 1 /dev/vdb", "jobs 24 15"
+    chores = Chores(256, lines, (40, 40), free_page_reporting=True)
+    agent.host.run("truncate -s 1G /var/tmp/log.img; chown libvirt-qemu /var/tmp/log.img")
+    busy = chores.boot(agent.host, "chores", Disk().xml("/var/tmp/log.img", "vdb"))
+    try:
+        agent.wait_for_disks("chores")
+        chores.start(busy)
+        agent.follow("chores", 4)
+        with agent.recording("chores") as recording:
+            reports = agent.follow("chores", 10)
+    finally:
+        busy.destroy()
+    assert not any(report["upper_bound"] or report["state"] == "warming_up" for report in reports)
+    sizes = [report["short"]["working_set_bytes"] or 0 for report in reports]
+    assert statistics.median(sizes) / MIB == pytest.approx(40, rel=0.15)
+
+    analyze = [sys.executable, "-m", "kvm_mrc", "analyze", recording, "--json"]
+    replayed = json.loads(subprocess.check_output(analyze))
+    # The stream and the log make 512 pages a second, and the jobs the rest.
+    assert 600 < replayed["refills_per_second"] < 1100

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kvm_mrc.model.sampling import REGION_PAGES
+from kvm_mrc.model.sampling import REFILL, REGION_PAGES, Refill
 
 
 class Guest:
@@ -25,6 +25,27 @@ class Guest:
 
     def next_page_access(self, pages, after):
         return self.workload.next_access(self._index(pages), after, self.rng)
+
+    def refills(self, pages, start, end, known):
+        """Return the refills of these frames, or None if the workload has no churn."""
+        if not (churn := getattr(self.workload, "churn", None)):
+            return None
+        times = self.workload.next_refill(self._index(pages), start)
+        if churn.kind == Refill.DISCARDED and start > churn.lap_seconds:
+            # The agent remembers discarded regions for the frames that join the sample.
+            empty = (
+                self.workload.next_access(self._index(pages), np.full(len(pages), start), self.rng)
+                < times
+            )
+            times[empty & np.isfinite(times) & ~np.isin(pages, known)] = start
+        due = np.flatnonzero(times < end)[np.argsort(times[times < end])]
+        refills = np.zeros(len(due), REFILL)
+        refills["time_ns"], refills["page"], refills["kind"] = (
+            times[due] * 1e9,
+            pages[due],
+            churn.kind,
+        )
+        return refills
 
     def next_region_access(self, first_pages, after):
         runs = REGION_PAGES // self._run

@@ -32,7 +32,7 @@ class Kernel:
         self._pages = _QuickRanking(guest.memory_pages, guest.rng)
         self._regions = _QuickRanking(guest.memory_pages // REGION_PAGES, guest.rng)
         self._units = np.zeros(0, _UNIT)
-        self._windows = None
+        self._windows, self._listed = None, np.zeros(0, np.int64)
         self._trap_times = np.zeros(0)
 
     def run(self, plan, seconds):
@@ -42,7 +42,10 @@ class Kernel:
         steps = np.linspace(start, start + seconds, int(seconds * 1000 / plan.dwell_ms) + 2)
         events = np.concatenate([self._step(plan, end) for end in steps[1:]])
         span = round(start * 1e9), round(self.now * 1e9)
-        return Period(*span, self._guest.memory_pages, plan, events)
+        pages = self._units["page"][self._units["kind"] < Kind.REGION]
+        refills = self._guest.refills(pages, start, self.now, self._listed)
+        self._listed = pages
+        return Period(*span, self._guest.memory_pages, plan, events, refills=refills)
 
     def _watch(self, plan):
         windows = (plan.pages, plan.regions, plan.split_regions, plan.split_pages, plan.split)

@@ -6,6 +6,7 @@ from kvm_mrc.control.adaptive import AdaptiveController
 from kvm_mrc.control.controller import Feedback
 from kvm_mrc.model.live.estimator import Estimator
 from kvm_mrc.model.sampling import REGION_PAGES
+from kvm_mrc.service.tracker import brisk_seconds
 from kvm_mrc.settings import Settings
 from sim.kernel import Kernel
 
@@ -20,6 +21,7 @@ class Tracked:
             self.settings.target_samples,
             self.settings.period,
             turnover_seconds or self.settings.turnover_seconds,
+            brisk_seconds(self.settings),
         )
         self.estimator = Estimator(self.settings.long_horizon_periods, self.settings.model)
         huge_mappings = guest.memory_pages // REGION_PAGES * guest.huge

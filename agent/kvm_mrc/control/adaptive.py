@@ -8,13 +8,19 @@ bound needs no reaction from here. Feedback only makes better use of it.
 from dataclasses import dataclass
 
 from kvm_mrc.control.controller import Feedback, width_for
-from kvm_mrc.control.splitting import list_room, next_list, split_limit
+from kvm_mrc.control.pace import Pace
+from kvm_mrc.control.splitting import Rotation, list_room, split_limit
 from kvm_mrc.model.sampling import RANKS, REGION_PAGES, Plan, Window
 
 # Shares of one period's budget. The limit promised is 1.2; the rest covers video memory.
 _CEILING, _WATCHED = 1.15, 0.8
+# A guest that uses little needs few repeats, so more of it can be watched.
+_WATCHED_IF_SPARSE = 1.05
+_SPARSE_BELOW, _SPARSE_UP_TO = 0.08, 0.16
 # Shares of the units watched.
-_SPLIT_PAGES, _REGIONS = 0.6, 0.3
+_SPLIT_PAGES, _REGIONS = 0.45, 0.55
+# The share of the splits that is the panel's.
+_PANEL = 1 / 3
 # Shares of a period. A shorter dwell would only resolve miss rates that no guest could bear.
 _LEAST_DWELL, _BATCH = 0.4, 0.02
 
@@ -37,9 +43,10 @@ class _Drift:
         if width < self.width or width > 1.2 * self.width:
             self.width = width
 
-    def slide(self, ranks: float, step: float) -> None:
-        self._owed += ranks
-        if self._owed >= max(1, step):
+    def slide(self, ranks: int, periods: float) -> None:
+        """Move on by one period, at a pace of so many ranks in so many periods."""
+        self._owed += ranks / periods
+        if self._owed >= max(1, ranks / _ROTATION_STEPS):
             self.start = (self.start + int(self._owed)) % RANKS
             self._owed %= 1
 
@@ -49,15 +56,23 @@ class _Drift:
 
 
 class AdaptiveController:
-    """The default controller. The sample turns over once in `turnover_seconds`."""
+    """The default controller. The sample turns over once in `turnover_seconds`.
+
+    A small sample may do so in `brisk_seconds`, so that its luck averages out.
+    """
 
     watches_regions = True
 
-    def __init__(self, target_samples: int, period: float, turnover_seconds: float) -> None:
+    def __init__(
+        self, target_samples: int, period: float, turnover_seconds: float, brisk_seconds: float
+    ) -> None:
         self._target, self._period = target_samples, period
         self._turnover_periods = turnover_seconds / period
         self._pages, self._regions, self._split_pages = _Drift(), _Drift(), _Drift()
+        self._pace = Pace(self._turnover_periods, brisk_seconds / period)
+        self._rotation = Rotation()
         self._listed: tuple[int, ...] = ()
+        self._sparse, self._watched = False, 0.0
         self._backoff, self._calm_periods = 1, 0
 
     def most_hot(self, feedback: Feedback) -> int:
@@ -68,20 +83,25 @@ class AdaptiveController:
         """Return the plan for the next period."""
         self._note_losses(feedback.lost)
         budget = feedback.traps_per_second * self._period / self._backoff
-        stock = min(_WATCHED * budget, _MOST_WATCHED_PER_TARGET * self._target)
-        regions = feedback.memory_pages / REGION_PAGES
+        units = min(_WATCHED * budget, _MOST_WATCHED_PER_TARGET * self._target)
+        regions, activity = feedback.memory_pages / REGION_PAGES, feedback.activity
+        few = budget * (_SPARSE_UP_TO if self._sparse else _SPARSE_BELOW)
+        self._sparse = activity is not None and activity.trapping_units < few
 
-        self._regions.resize(width_for(_REGIONS * stock, regions))
-        panel_width, split_stock = self._plan_splits(feedback, stock)
-        self._pages.resize(self._page_width(feedback, stock - split_stock))
-        for drift, width in ((self._pages, self._pages.width), (self._regions, panel_width)):
-            drift.slide(width / self._turnover_periods, width / _ROTATION_STEPS)
+        self._regions.resize(width_for(_REGIONS * units, regions))
+        panel_width, split_pages = self._plan_splits(feedback, units)
+        units *= _WATCHED_IF_SPARSE / _WATCHED if self._sparse else 1
+        self._pages.resize(self._page_width(feedback, units - split_pages))
+        self._pages.slide(self._pages.width, self._pace.turnover_periods(activity))
+        self._regions.slide(panel_width, self._turnover_periods)
 
         # Any one region is watched either whole or by its pages, never both.
-        watched = split_stock + max(
+        watched = split_pages + max(
             feedback.memory_pages * self._pages.window.share, regions * self._regions.window.share
         )
-        repeats = max(0, int(_CEILING * budget - watched))
+        # The bound also holds over a span that began under the previous plan.
+        repeats = max(0, int(_CEILING * budget - max(watched, self._watched * (not feedback.lost))))
+        self._watched = watched
         return Plan(
             pages=self._pages.window,
             hot_size=0,
@@ -102,25 +122,25 @@ class AdaptiveController:
         elif self._calm_periods % _PERIODS_TO_RECOVER == 0:
             self._backoff = max(1, self._backoff // 2)
 
-    def _plan_splits(self, feedback: Feedback, stock: float) -> tuple[int, float]:
+    def _plan_splits(self, feedback: Feedback, units: float) -> tuple[int, float]:
         """Return the panel's width, and the most pages that split regions can watch."""
         activity, regions = feedback.activity, feedback.memory_pages / REGION_PAGES
         if not feedback.huge_mappings:
             return 0, 0
 
         most = split_limit(regions)
-        self._split_pages.resize(width_for(_SPLIT_PAGES * stock, most * REGION_PAGES))
-        panel_width = min(width_for(most / 2, regions), self._regions.width)
+        self._split_pages.resize(width_for(_SPLIT_PAGES * units, most * REGION_PAGES))
+        panel_width = min(width_for(most * _PANEL, regions), self._regions.width)
         panel = regions * panel_width / RANKS
         room = min(
             list_room(feedback.huge_mappings, panel_width / RANKS, activity), int(most - panel)
         )
         if activity:
-            self._listed = next_list(self._listed, room, activity)
+            self._listed = self._rotation.next_list(room, activity.candidates)
         return panel_width, (panel + room) * REGION_PAGES * self._split_pages.window.share
 
-    def _page_width(self, feedback: Feedback, stock: float) -> int:
-        widest = width_for(stock, feedback.memory_pages)
+    def _page_width(self, feedback: Feedback, units: float) -> int:
+        widest = width_for(units, feedback.memory_pages)
         active = feedback.activity.trapping_pages if feedback.activity else 0
         if not active:
             return widest

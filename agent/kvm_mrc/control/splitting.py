@@ -1,11 +1,17 @@
-"""Which huge mappings to split: a fixed panel, and the lowest-ranked of those in use."""
+"""Which huge mappings to split: a fixed panel, and the regions in use by turns."""
 
 import math
 
+import numpy as np
+
+from kvm_mrc.model.huge.regions import Candidates
 from kvm_mrc.model.live.estimator import Activity
 
 _SHARE = 0.09
 _FEWEST, _MOST = 8, 96
+
+# A split region is of use from its third period on.
+_SHORTEST_TURN, _MOST_DOUBLINGS = 3, 5
 
 
 def split_limit(huge_mappings: float) -> int:
@@ -19,13 +25,42 @@ def list_room(huge_mappings: float, panel_share: float, activity: Activity | Non
     return max(0, split_limit(huge_mappings) - panel)
 
 
-def next_list(listed: tuple[int, ...], room: int, activity: Activity) -> tuple[int, ...]:
-    """Return the regions to split besides the panel, given those `listed` so far."""
-    candidates: list[int] = activity.split_candidates.tolist()
-    wanted = candidates[:room]
-    # A region in use stays split for a dwell after it is dropped, so its place is not free yet.
-    in_use = set(activity.split_candidates[activity.candidate_rests == 0].tolist())
-    leaving = in_use.intersection(listed).difference(wanted)
-    kept = [region for region in wanted if region in listed]
-    added = [region for region in wanted if region not in listed]
-    return (*kept, *added[: max(0, room - len(kept) - len(leaving))])
+class Rotation:
+    """Gives each region in use a turn at being split, in order of rank.
+
+    Short turns get round the regions quickly, and long ones see long reuses. So every second turn
+    is twice as long, every fourth four times, and so on.
+    """
+
+    def __init__(self) -> None:
+        self._periods_left: dict[int, int] = {}
+        self._next_rank = self._turns = 0
+
+    def next_list(self, room: int, candidates: Candidates) -> tuple[int, ...]:
+        """Return the regions to split in the next period."""
+        before, ids = self._periods_left, candidates.ids
+        listed, trapped = np.isin(ids, list(before)), candidates.rests == 0
+        waiting = np.flatnonzero(~listed & trapped)
+        waiting = np.roll(waiting, -int(candidates.ranks[waiting].searchsorted(self._next_rank)))
+        # A region that has trapped only once may be one that a sweep is passing through.
+        passing = candidates.runs[waiting] < 2
+        waiting = np.concatenate((waiting[~passing], waiting[passing]))
+
+        left = {region: before[region] - 1 for region in ids[listed].tolist()}
+        # A turn goes on for as long as no other region needs the place.
+        wanted = len(left) + int(np.count_nonzero(~passing)) - room
+        ending = sorted(left, key=left.__getitem__)[: max(wanted, 0)]
+        for index, region in enumerate(ending):
+            if left[region] <= 0 or index < len(ids[listed]) - room:
+                del left[region]
+
+        # A region in use stays split for a dwell after it is dropped, so its place is not free yet.
+        leaving = sum(region not in left for region in ids[listed & trapped].tolist())
+        for row in waiting[: max(0, room - len(left) - leaving)].tolist():
+            self._turns += 1
+            doublings = min((self._turns & -self._turns).bit_length() - 1, _MOST_DOUBLINGS)
+            left[int(ids[row])] = _SHORTEST_TURN << doublings
+            if candidates.runs[row] >= 2:
+                self._next_rank = int(candidates.ranks[row]) + 1
+        self._periods_left = left
+        return tuple(left)

@@ -34,6 +34,7 @@ class DiskView:
     period: DiskPeriod | None = None
     problem: str = ""
     notes: tuple[str, ...] = ()
+    watch: DiskWatch | None = None
 
 
 @dataclass
@@ -50,7 +51,7 @@ class _Slot:
 
 
 class DiskMonitor:
-    """Loads nothing until some VM has a disk that can be seen."""
+    """Loads nothing until some VM has a disk that can be seen, or reports its free pages."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._reads_content = settings, settings.evictions == "content"
@@ -65,7 +66,7 @@ class DiskMonitor:
         self._wanted = {
             (vm.process, vm.memory_bytes): vm.name
             for vm in vms
-            if vm.process and not vm.refusal and vm.disks.seen
+            if vm.process and not vm.refusal and (vm.disks.seen or vm.reports_free_pages)
             # libvirt starts a VM paused, and until it runs QEMU may not have mapped all its RAM.
             if not vm.paused or (vm.process, vm.memory_bytes) in self._wanted
         }
@@ -76,7 +77,7 @@ class DiskMonitor:
         if slot is None or (watch := slot.watch) is None or self._probes is None:
             return DiskView(problem=slot.problem if slot else self._problem)
         engines = [f"I/O through {name} cannot be seen" for name in self._probes.unseen_engines]
-        return DiskView(watch.take(), notes=(*engines, *watch.notes))
+        return DiskView(watch.take(), notes=(*engines, *watch.notes), watch=watch)
 
     def _run(self) -> None:
         while not self._wanted:

@@ -12,6 +12,7 @@ import numpy as np
 
 from kvm_mrc.errors import UserError
 from kvm_mrc.evictions.records import Records, no_records
+from kvm_mrc.model.arrays import Ints
 from kvm_mrc.sources.compiler import load_program, program_text
 from kvm_mrc.sources.ring import Ring
 
@@ -22,6 +23,7 @@ _BTF = Path("/sys/kernel/btf/vmlinux")
 _RING_PAGES, _MAX_VMS = 1024, 4096
 _HASH_MAP, _BITMAP_KEY, _GROUP_KEY, _KIND_SHIFT = 1, 2 << 62, 3 << 62, 56
 _SAME_PAGE = 0x40
+_ARRAY_MAP, _FILTER_BITS = 2, 1 << 19
 _PAYLOAD = [("block", "i8"), ("page", "i8"), ("extra", "u8"), ("pid", "u4"), ("clock", "u4")]
 
 _CALLS = {
@@ -31,6 +33,7 @@ _CALLS = {
     "__x64_sys_pwritev": "from_call(ctx, request, true, true)",
     "__x64_sys_pwritev2": "from_call(ctx, request, true, true)",
     "__x64_sys_fallocate": "from_fallocate(ctx, request, vm)",
+    "__x64_sys_madvise": "from_madvise(ctx, vm, filter)",
 }
 # For each engine, its decoder and the sets of functions that serve. A compiler may inline one.
 _ENGINES: dict[str, tuple[str, list[tuple[str, ...]]]] = {
@@ -68,7 +71,9 @@ class DiskProbes:
             for slot, (function, decoder) in enumerate(hooks.items())
         )
         sizes = {"RING_PAGES": _RING_PAGES, "MAX_VMS": _MAX_VMS, "MAX_RANGES": MAX_RANGES}
-        self.bpf = load_program(text, sizes | {"HOOKS": len(hooks)})
+        self.bpf = load_program(
+            text, sizes | {"HOOKS": len(hooks), "FILTER_WORDS": _FILTER_BITS // 64}
+        )
         # The prefix of a program's name differs between versions of bcc.
         for name, program in self.bpf.funcs.items():
             slot = next(n for n, function in enumerate(hooks) if name.endswith(function.encode()))
@@ -98,18 +103,30 @@ class KernelTable:
 
         self._lib: Any = lib
         self._vms, self._tables = probes.bpf["vms"], probes.bpf["tables"]
-        self._pid = self._vms.Key(pid)
+        self._filters, self._pid = probes.bpf["filters"], self._vms.Key(pid)
         self._entries: dict[int, dict[int, int]] = {}
         self.key = secrets.randbits(64) | 1
         self._fd: int = lib.bcc_create_map(_HASH_MAP, b"kvm_mrc_blocks", 8, 8, entries, 0)
-        if self._fd < 0:
+        self._filter_fd: int = lib.bcc_create_map(
+            _ARRAY_MAP, b"kvm_mrc_frames", 4, _FILTER_BITS // 8, 1, 0
+        )
+        if min(self._fd, self._filter_fd) < 0:
+            if (made := max(self._fd, self._filter_fd)) >= 0:
+                os.close(made)
             raise UserError("the kernel has no room to follow its disks", "free some host memory")
         self._tables[self._pid] = ctypes.c_int(self._fd)
+        self._filters[self._pid] = ctypes.c_int(self._filter_fd)
         self._vms[self._pid] = self._vms.Leaf(self.key, sampling.bit_length() - 1, reads_content)
 
     def lost(self) -> int:
         """Count the events that found no room."""
         return int(self._vms[self._pid].lost)
+
+    def set_frames(self, pages: Ints) -> None:
+        """Report all I/O to these pages, and to a few others."""
+        words, bits = np.zeros(_FILTER_BITS // 8, np.uint8), pages % _FILTER_BITS
+        np.bitwise_or.at(words, bits >> 3, (1 << (bits & 7)).astype(np.uint8))
+        self._lib.bpf_update_elem(self._filter_fd, _word(0), ctypes.c_void_p(words.ctypes.data), 0)
 
     def set_ranges(self, journals: Ranges, file_systems: Ranges) -> None:
         """Ignore writes to the journals, and count block groups from each file system's start."""
@@ -136,8 +153,9 @@ class KernelTable:
 
     def close(self) -> None:
         """Free the table."""
-        del self._vms[self._pid], self._tables[self._pid]
+        del self._vms[self._pid], self._tables[self._pid], self._filters[self._pid]
         os.close(self._fd)
+        os.close(self._filter_fd)
 
 
 def _word(value: int) -> Any:

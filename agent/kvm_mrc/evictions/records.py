@@ -25,7 +25,7 @@ Records = NDArray[np.void]
 
 
 class Seen(IntEnum):
-    """All but the last are the kernel's values."""
+    """All but `CHANGED` are the kernel's values."""
 
     READ = 0
     WRITTEN = 1
@@ -35,6 +35,10 @@ class Seen(IntEnum):
     BITMAP_MOVED = 5
     FREED = 6
     CHANGED = 7
+    # These are about a frame whose accesses are sampled. Their `extra` is the time.
+    FRAME_READ = 8
+    FRAME_WRITTEN = 9
+    FRAMES_DISCARDED = 10  # `block` of them
 
 
 def no_records(count: int = 0) -> Records:

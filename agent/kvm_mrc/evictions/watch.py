@@ -7,6 +7,7 @@ import numpy as np
 
 from kvm_mrc.errors import UserError
 from kvm_mrc.evictions.ext4 import MOST_GROUPS
+from kvm_mrc.evictions.frames import SampledFrames
 from kvm_mrc.evictions.inspector import Inspector
 from kvm_mrc.evictions.probes import DiskProbes, KernelTable
 from kvm_mrc.evictions.records import RECORD, Records, Seen
@@ -14,7 +15,9 @@ from kvm_mrc.evictions.residency import Residency
 from kvm_mrc.model.arrays import PAGE_BYTES, Ints
 from kvm_mrc.model.cache_changes import CHANGE, DiskPeriod
 from kvm_mrc.model.memrx.rereads import REACH
+from kvm_mrc.model.sampling import Refills
 from kvm_mrc.sources.ram import find_ram
+from kvm_mrc.sources.source import Sample
 
 _FINEST_SAMPLING, _MOST_SAMPLES = 128, 8192
 _MOST_QUEUED = 1 << 20
@@ -69,6 +72,8 @@ class DiskWatch:
         self._inspector = Inspector(pid, self._table, self._residency) if reads_content else None
         self._records, self._changes = _Queue(RECORD), _Queue(CHANGE)
         self._kernel_lost = self._reported_lost = 0
+        self._frames, self._frame_records = SampledFrames(self._bounds), _Queue(RECORD)
+        self._closing, self._closed = threading.Lock(), False
 
     @property
     def notes(self) -> list[str]:
@@ -77,7 +82,19 @@ class DiskWatch:
 
     def feed(self, records: Records) -> None:
         """Queue records for the next step."""
-        self._records.put(records)
+        of_frames = records["kind"] >= Seen.FRAME_READ
+        self._records.put(records[~of_frames])
+        self._frame_records.put(records[of_frames | (records["kind"] == Seen.WRITTEN)])
+
+    def follow_frames(self, sample: Sample, now_ns: int) -> None:
+        """Report the refills of these frames from now on."""
+        with self._closing:
+            if not self._closed and self._frames.follow(sample, now_ns):
+                self._table.set_frames(sample.addresses)
+
+    def take_refills(self) -> Refills:
+        """Hand over the refills since the last call."""
+        return self._frames.refills(self._frame_records.take())
 
     def step(self) -> None:
         """Turn the queued records into changes. With content, this can block on the VM."""
@@ -100,12 +117,15 @@ class DiskWatch:
     def take(self) -> DiskPeriod:
         """Hand over the changes since the last call."""
         before = self._reported_lost
-        self._reported_lost = self._kernel_lost + self._records.lost + self._changes.lost
+        queues = self._records, self._changes, self._frame_records
+        self._reported_lost = self._kernel_lost + sum(queue.lost for queue in queues)
         return DiskPeriod(self._sampling, self._changes.take(), self._reported_lost - before)
 
     def close(self) -> None:
         """Stop following the VM's I/O."""
-        self._table.close()
+        with self._closing:
+            self._closed = True
+            self._table.close()
 
     def _ram_index(self, pages: Ints) -> Ints:
         """Number pages through RAM's blocks, largest first, so as to give away no address."""

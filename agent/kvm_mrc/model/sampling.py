@@ -26,6 +26,19 @@ class Kind(IntEnum):
     SPLIT_REGION = 3
 
 
+# A sampled frame was given other data.
+REFILL = np.dtype([("time_ns", "<i8"), ("page", "<i8"), ("kind", "u1")])
+Refills = NDArray[np.void]
+
+
+class Refill(IntEnum):
+    """What showed it. The values are stored in recordings."""
+
+    READ = 0  # a disk block was read into it
+    WRITTEN = 1  # it was written to a block other than the one it held
+    DISCARDED = 2  # the guest gave it back to the host
+
+
 @dataclass(frozen=True)
 class Window:
     """The `width` ranks from `start` on, wrapping at `RANKS`."""
@@ -70,6 +83,8 @@ class Period:
     events: Events
     lost: int = 0
     disk: DiskPeriod | None = None
+    refills: Refills | None = None
+    ballooned_pages: int = 0
 
     @property
     def seconds(self) -> float:

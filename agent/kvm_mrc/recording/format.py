@@ -9,10 +9,21 @@ from typing import Any
 import numpy as np
 
 from kvm_mrc.model.cache_changes import CHANGE, Change, DiskPeriod
-from kvm_mrc.model.sampling import EVENT, RANKS, Events, Kind, Period, Plan, Window
+from kvm_mrc.model.sampling import (
+    EVENT,
+    RANKS,
+    REFILL,
+    Events,
+    Kind,
+    Period,
+    Plan,
+    Refill,
+    Refills,
+    Window,
+)
 
 MAGIC = b"KVMMRC\r\n"
-VERSION = 1
+VERSION = 2
 PREAMBLE = struct.Struct("<8sI")
 FRAME = struct.Struct("<II")
 MAX_BLOCK_BYTES = 1 << 27
@@ -49,6 +60,11 @@ def encode_period(period: Period) -> bytes:
     events["time_ns"] = np.diff(events["time_ns"], prepend=period.start_ns)
     facts = vars(period) | {"plan": asdict(period.plan), "events": len(events)}
     planes = _to_planes(events)
+    if period.refills is not None:
+        refills = period.refills.copy()
+        refills["time_ns"] -= period.start_ns
+        facts["refills"] = len(refills)
+        planes += _to_planes(refills)
     if disk := period.disk:
         facts["disk"] = vars(disk) | {"changes": len(disk.changes)}
         planes += _to_planes(disk.changes)
@@ -74,17 +90,25 @@ def decode_period(payload: bytes) -> Period:
         start = _whole(facts["start_ns"], 0, _MAX_TIME_NS)
         end = _whole(facts["end_ns"], start + 1, _MAX_TIME_NS)
         count = _whole(facts["events"], 0, MAX_BLOCK_BYTES)
-        cut = count * EVENT.itemsize if facts.get("disk") else len(planes)
+        refills = _whole(facts.get("refills") or 0, 0, MAX_BLOCK_BYTES)
+        cut = count * EVENT.itemsize
+        disk_cut = cut + refills * REFILL.itemsize if facts.get("disk") else len(planes)
+        memory_pages = _whole(facts["memory_pages"], 1, _MAX_PAGES)
+        refilled = _refills(planes[cut:disk_cut], refills, start)
         return Period(
             start_ns=start,
             end_ns=end,
-            memory_pages=_whole(facts["memory_pages"], 1, _MAX_PAGES),
+            memory_pages=memory_pages,
             plan=_plan(facts["plan"]),
             events=_events(planes[:cut], count, start, end),
             lost=_whole(facts["lost"], 0, _MAX_TIME_NS),
-            disk=_disk(facts["disk"], planes[cut:]) if facts.get("disk") else None,
+            disk=_disk(facts["disk"], planes[disk_cut:]) if facts.get("disk") else None,
+            refills=None if facts.get("refills") is None else refilled,
+            ballooned_pages=_whole(facts.get("ballooned_pages", 0), 0, memory_pages),
         )
     except (KeyError, TypeError, RecursionError, zlib.error) as error:
+        if str(error).startswith("Error -4 "):  # zlib's Z_MEM_ERROR
+            raise MemoryError from None
         raise ValueError(f"bad period: {error!r}") from None
 
 
@@ -120,10 +144,20 @@ def _disk(facts: Any, planes: bytes) -> DiskPeriod:
     return DiskPeriod(_whole(facts["sampling"], 1, _MAX_PAGES), changes, lost)
 
 
+def _refills(planes: bytes, count: int, start_ns: int) -> Refills:
+    refills = _from_planes(planes, count, REFILL)
+    refills["time_ns"] += start_ns
+    _check_limits(refills, time_ns=_MAX_TIME_NS, page=_MAX_PAGES, kind=len(Refill))
+    return refills
+
+
+def _check_limits(records: Events, **limits: int) -> None:
+    if any(((records[name] < 0) | (records[name] >= end)).any() for name, end in limits.items()):
+        raise ValueError("an event is out of range")
+
+
 def _events(planes: bytes, count: int, start_ns: int, end_ns: int) -> Events:
     events = _from_planes(planes, count, EVENT)
     events["time_ns"] = start_ns + np.cumsum(events["time_ns"])
-    limits = {"time_ns": end_ns, "page": _MAX_PAGES, "rank": RANKS, "kind": len(Kind)}
-    if any(((events[name] < 0) | (events[name] >= end)).any() for name, end in limits.items()):
-        raise ValueError("an event is out of range")
+    _check_limits(events, time_ns=end_ns, page=_MAX_PAGES, rank=RANKS, kind=len(Kind))
     return events

@@ -19,6 +19,7 @@ class Replay:
     final: Estimate | None = None
     rereads: Rereads | None = None
     memory_pages: int = 0
+    ballooned_pages: int = 0
     distinct_pages: float = 0
     events: int = 0
     lost_events: int = 0
@@ -35,12 +36,12 @@ def replay(periods: Iterable[Period], models: list[ModelName]) -> dict[ModelName
         if period.disk:
             rereads = memrx.observe(period.disk, period.seconds, period.memory_pages)
         for model, estimator in estimators.items():
-            estimator.observe(period)
+            estimator.observe(period, rereads=rereads if period.disk else None)
             reading, result = estimator.read(), results[model]
             result.whole, result.final = reading.long, reading.short
             result.memory_pages = max(result.memory_pages, period.memory_pages)
             result.distinct_pages = max(result.distinct_pages, estimator.pages_seen())
-            result.rereads = rereads
+            result.rereads, result.ballooned_pages = rereads, period.ballooned_pages
             result.events += len(period.events)
             result.lost_events += period.lost
             result.gaps += end_ns not in (None, period.start_ns)

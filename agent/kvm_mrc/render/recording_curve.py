@@ -4,12 +4,11 @@ import json
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, BinaryIO, Literal, Protocol
 
 import click
 import numpy as np
 
-from kvm_mrc.cli.trace_input import Input
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.live.estimate import Estimate, WorkingSet
@@ -22,6 +21,17 @@ from kvm_mrc.render.trace_curve import format_csv, format_pages, plot_pages
 from kvm_mrc.service.report import growth_from
 from kvm_mrc.snapshot import CURVE_PERCENTS
 from kvm_mrc.text import format_bytes, printable
+
+
+class Input(Protocol):
+    """A file that shows progress while it is read."""
+
+    @property
+    def stream(self) -> BinaryIO:
+        """Its content."""
+
+    def hide_progress(self) -> None:
+        """Make way for the results."""
 
 
 def report_recording(
@@ -55,7 +65,7 @@ def report_recording(
 
     title = f"{printable(reader.header.name)}: {main.whole.seconds:,.0f} s"
     growth = vars(growth_from(main.rereads, main.rereads.thrashed())) if main.rereads else None
-    size = main.memory_pages * PAGE_BYTES
+    size = (main.memory_pages - main.ballooned_pages) * PAGE_BYTES
     joined = join([n * PAGE_BYTES for n in sizes], columns["misses_per_second"], size, growth)
     beyond = ""
     if growth and joined and growth["needs_bytes"]:
@@ -64,7 +74,7 @@ def report_recording(
         plot_pages(plot, sizes, series, title)
 
     if output == "json":
-        facts = _facts(reader, main, model, sizes)
+        facts = _facts(reader, main, main.whole, model, sizes)
         click.echo(json.dumps(facts | columns | {"growth": growth, "joined": joined}))
     elif output == "csv":
         click.echo(format_csv(sizes, columns))
@@ -101,7 +111,9 @@ def _working_set(found: WorkingSet) -> dict[str, int | None]:
     }
 
 
-def _facts(reader: Reader, found: Replay, model: str, sizes: list[int]) -> dict[str, Any]:
+def _facts(
+    reader: Reader, found: Replay, whole: Estimate, model: str, sizes: list[int]
+) -> dict[str, Any]:
     return {
         "model": model,
         "name": reader.header.name,
@@ -110,6 +122,8 @@ def _facts(reader: Reader, found: Replay, model: str, sizes: list[int]) -> dict[
         "references": found.events,
         "distinct_pages": round(found.distinct_pages),
         "lost_events": found.lost_events,
+        **_working_set(whole.working_set()),
+        "refills_per_second": round(whole.refills_per_second, 3),
         "periods": [
             {"time": round(reader.header.boot_time + end_ns / 1e9, 3), **_working_set(size)}
             for end_ns, size in found.working_sets

@@ -1,7 +1,7 @@
 """Keeps a tracker on every VM of the host, so that one VM's trouble stays its own."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from kvm_mrc.discovery.vm import Inventory, Vm
@@ -10,7 +10,7 @@ from kvm_mrc.evictions.monitor import DiskMonitor
 from kvm_mrc.model.sampling import Period
 from kvm_mrc.service.tracker import Tracker, bare_report
 from kvm_mrc.settings import Settings
-from kvm_mrc.snapshot import Snapshot, State, VmReport
+from kvm_mrc.snapshot import Balloon, Snapshot, State, VmReport
 from kvm_mrc.sources.source import Source, VmGoneError
 from kvm_mrc.text import printable
 
@@ -45,6 +45,7 @@ class Fleet:
     ) -> None:
         self._disks = disks
         self._source, self.settings, self._on_period = source, settings, on_period
+        self.balloons: Mapping[str, Balloon] = {}
         self._slots: dict[str, _Slot] = {}
         self._inventory, self._starts_left = Inventory(), 0
 
@@ -92,7 +93,10 @@ class Fleet:
             self._stop(slot)
         elif slot.tracker:
             check_every = -(-len(self._slots) // _CROSS_CHECKS_PER_PERIOD)
-            if period := slot.tracker.advance(vm, budget, now_ns, check_every, self._disks):
+            balloon = self.balloons.get(vm.uuid)
+            if period := slot.tracker.advance(
+                vm, budget, now_ns, check_every, self._disks, balloon
+            ):
                 slot.report = slot.tracker.report
                 self._on_period(vm.uuid, period)
         elif vm.process is None:

@@ -23,7 +23,7 @@ _SHARES: Floats = np.array(CURVE_PERCENTS) / 100
 def state_of(short: Estimate | None, lost: int) -> tuple[State, str]:
     """Return what the short horizon says of the VM, and why."""
     found = short.working_set() if short else None
-    if found is None or found.verdict is Verdict.TOO_EARLY:
+    if found is None:
         reason = f"{lost} events were lost" if lost else "watched for too short a time"
         return State.WARMING_UP, reason
     if found.verdict is Verdict.IDLE:
@@ -36,9 +36,9 @@ def state_of(short: Estimate | None, lost: int) -> tuple[State, str]:
 
 def curve_of(estimate: Estimate | None, memory_pages: int) -> Curve | None:
     """Return one horizon's results, unless it is too early for any."""
-    if estimate is None or (found := estimate.working_set()).verdict is Verdict.TOO_EARLY:
+    if estimate is None:
         return None
-    sizes = _grid(memory_pages)
+    found, sizes = estimate.working_set(), _grid(memory_pages)
     resolved, band = estimate.resolved_range(), estimate.miss_ratio_band(sizes)
     return Curve(
         seconds=round(estimate.seconds, 3),
@@ -52,6 +52,7 @@ def curve_of(estimate: Estimate | None, memory_pages: int) -> Curve | None:
         miss_ratio=_rounded(estimate.miss_ratios(sizes)),
         miss_ratio_low=_rounded(band[0]),
         miss_ratio_high=_rounded(band[1]),
+        refills_per_second=round(estimate.refills_per_second, 3),
     )
 
 
@@ -60,8 +61,6 @@ def cross_check_of(reading: Reading, model: str, memory_pages: int) -> CrossChec
     if reading.short is None or reading.cross_check is None:
         return None
     found = reading.cross_check.working_set()
-    if found.verdict is Verdict.TOO_EARLY:
-        return None
     sizes = _grid(memory_pages)
     ratios = reading.cross_check.miss_ratios(sizes)
     return CrossCheck(

@@ -49,6 +49,7 @@ def run_agent(load_settings: Callable[[], Settings]) -> None:
         while not {signal.SIGINT, signal.SIGTERM}.intersection(signals):
             now_ns = time.monotonic_ns() // tick_ns * tick_ns
             board.residency = finder.residency
+            fleet.balloons = board.balloons
             board.publish(fleet.tick(finder.inventory(fleet.settings), now_ns))
             protections.log_unmatched(fleet.settings, finder.names)
             notify("READY=1\nWATCHDOG=1")

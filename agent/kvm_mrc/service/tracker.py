@@ -11,11 +11,19 @@ from kvm_mrc.evictions.monitor import DiskMonitor, DiskView
 from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.live.estimator import Activity, Estimator
 from kvm_mrc.model.sampling import Period
+from kvm_mrc.service.blind_spots import unseen_refills
 from kvm_mrc.service.growth import GrowthTracker
 from kvm_mrc.service.report import cross_check_of, curve_of, state_of
 from kvm_mrc.settings import Settings
-from kvm_mrc.snapshot import Cost, Growth, State, VmReport
+from kvm_mrc.snapshot import Balloon, Cost, Growth, State, VmReport
 from kvm_mrc.sources.source import Counters, Source, VmGoneError
+
+_BRISK_HORIZONS, _BRISKEST_PERIODS = 0.6, 36
+
+
+def brisk_seconds(settings: Settings) -> float:
+    """Return the least time in which the sample may turn over."""
+    return max(_BRISK_HORIZONS * settings.long_horizon, _BRISKEST_PERIODS * settings.period)
 
 
 def controller_for(settings: Settings) -> Controller:
@@ -24,7 +32,9 @@ def controller_for(settings: Settings) -> Controller:
         return FixedController(
             settings.fixed_rate, settings.fixed_hot_pages, settings.fixed_dwell, settings.period
         )
-    return AdaptiveController(settings.target_samples, settings.period, settings.turnover_seconds)
+    return AdaptiveController(
+        settings.target_samples, settings.period, settings.turnover_seconds, brisk_seconds(settings)
+    )
 
 
 def bare_report(vm: Vm, backend: str, settings: Settings, state: State, reason: str) -> VmReport:
@@ -46,6 +56,7 @@ class Tracker:
         self._growth = GrowthTracker()
         self._activity: Activity | None = None
         self._start_ns, self._huge_mappings = now_ns, 0.0
+        self._lists_sample = True
 
         if vm.process is None:
             raise VmGoneError
@@ -66,7 +77,13 @@ class Tracker:
         self.report = bare_report(vm, source.name, settings, *state_of(None, 0))
 
     def advance(
-        self, vm: Vm, budget: float, now_ns: int, check_every: int, disks: DiskMonitor | None
+        self,
+        vm: Vm,
+        budget: float,
+        now_ns: int,
+        check_every: int,
+        disks: DiskMonitor | None,
+        balloon: Balloon | None,
     ) -> Period | None:
         """End the current period if it is due, and return it. Cross-check one in `check_every`."""
         end_ns = self._start_ns + self._period_ns
@@ -79,17 +96,38 @@ class Tracker:
         lost = self._counters.lost - before.lost
         events = self._watch.take(end_ns)
         view = disks.take(vm) if disks else DiskView()
-        period = Period(self._start_ns, end_ns, _pages(vm), self._plan, events, lost, view.period)
+        refills = view.watch.take_refills() if view.watch and self._lists_sample else None
+        ballooned = max(vm.memory_bytes - balloon.size_bytes, 0) // PAGE_BYTES if balloon else 0
+        period = Period(
+            self._start_ns,
+            end_ns,
+            _pages(vm),
+            self._plan,
+            events,
+            lost,
+            view.period,
+            refills,
+            ballooned,
+        )
         self._start_ns = end_ns
 
         check = (
             self.report.cross_check is None
             or (end_ns // self._period_ns + hash(vm.uuid)) % check_every == 0
         )
-        self._activity = self._estimator.observe(period, check)
+        growth = self._growth.observe(vm, period, view, balloon) if disks else None
+        self._activity = self._estimator.observe(period, check, self._growth.rereads, vm.paused)
         self._replan(vm, budget, lost)
-        growth = self._growth.observe(vm, period, view) if disks else None
-        self.report = self._report(vm, period, self._cost(period, self._counters, budget), growth)
+        if view.watch and self._lists_sample:
+            if sample := self._watch.sample():
+                view.watch.follow_frames(sample, now_ns)
+            self._lists_sample = sample is not None
+        overstates = (
+            self._counters.overstates,
+            unseen_refills(vm, view if disks else None, self._lists_sample),
+        )
+        cost = self._cost(period, self._counters, budget)
+        self.report = self._report(vm, period, cost, growth, [why for why in overstates if why])
         return period
 
     def close(self) -> None:
@@ -124,17 +162,22 @@ class Tracker:
             throttles_total=counters.throttled,
         )
 
-    def _report(self, vm: Vm, period: Period, cost: Cost, growth: Growth | None) -> VmReport:
+    def _report(
+        self, vm: Vm, period: Period, cost: Cost, growth: Growth | None, overstates: list[str]
+    ) -> VmReport:
         reading, pages = self._estimator.read(), period.memory_pages
         state = state_of(reading.short, period.lost)
-        if self._counters.overstates:
-            state = state[0], "; ".join(filter(None, (state[1], self._counters.overstates)))
+        if state[0] is State.IDLE and self._growth.may_lack_memory:
+            state = State.GROWING, "it keeps reading from disk"
+        state = state[0], "; ".join(filter(None, (state[1], *overstates)))
+        touched = self._estimator.touched_pages
         if vm.paused:
             state, reading = (State.PAUSED, "the VM is not running"), replace(reading, short=None)
         checked = cross_check_of(reading, self._settings.model, pages) or self.report.cross_check
         return replace(
             bare_report(vm, self._backend, self._settings, *state),
-            upper_bound=self._counters.overstates is not None,
+            upper_bound=bool(overstates),
+            active_bytes=None if touched is None else min(round(touched), pages) * PAGE_BYTES,
             cost=cost,
             short=curve_of(reading.short, pages),
             long=curve_of(reading.long, pages),

@@ -7,9 +7,12 @@ import struct
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from kvm_mrc.errors import UserError
+from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.sampling import Plan
-from kvm_mrc.sources.source import VmGoneError
+from kvm_mrc.sources.source import Sample, VmGoneError
 
 DEVICE = Path("/dev/kvm-sample")
 
@@ -21,11 +24,13 @@ _F_REGIONS, _F_RESERVED_BITS = 1, 2
 _ATTACH = struct.Struct("5I")
 _CONFIG = struct.Struct(f"14I{_MAX_SPLIT}Q")
 _STATS = struct.Struct("6Q")
+_LIST = struct.Struct("QII")
 _TO_KERNEL, _FROM_KERNEL = 1 << 30, 2 << 30
 _REQUESTS = {
     _ATTACH: _TO_KERNEL | _FROM_KERNEL | 0xAEF8,
     _CONFIG: _TO_KERNEL | 0xAEF9,
     _STATS: _FROM_KERNEL | 0xAEFA,
+    _LIST: _TO_KERNEL | _FROM_KERNEL | 0xAEFB,
 }
 
 _TOO_MANY = ("the sample is too large for the kernel", "raise fixed_rate or lower trap_budget")
@@ -40,6 +45,10 @@ _REFUSALS = {
         "rebuild the modules with this release's kernel-patch/build",
     ),
 }
+
+
+class _UnknownCallError(Exception):
+    pass
 
 
 class Stats(NamedTuple):
@@ -83,6 +92,7 @@ class Lease:
         except BaseException:
             self.close()
             raise
+        self._list_room = 64
         self.watches_regions = bool(flags & _F_REGIONS)
         self.uses_reserved_bits = bool(flags & _F_RESERVED_BITS)
 
@@ -102,6 +112,18 @@ class Lease:
         """Read the kernel's counters."""
         return Stats(*self._call(_STATS, *[0] * len(Stats._fields)))
 
+    def sample(self) -> Sample | None:
+        """List the pages that can trap. The first release of the patch cannot."""
+        while True:
+            pages = np.zeros((self._list_room, 2), np.int64)
+            try:
+                *_, count = self._call(_LIST, pages.ctypes.data, len(pages), 0)
+            except _UnknownCallError:
+                return None
+            if count <= len(pages) or len(pages) == _MAX_CAPACITY:
+                return Sample(pages[:count, 0], pages[:count, 1] // PAGE_BYTES)
+            self._list_room = min(count * 5 // 4, _MAX_CAPACITY)
+
     def close(self) -> None:
         """End the lease."""
         os.close(self._fd)
@@ -113,6 +135,8 @@ class Lease:
         except ProcessLookupError:
             raise VmGoneError from None
         except OSError as error:
+            if error.errno == errno.ENOTTY and layout is _LIST:
+                raise _UnknownCallError from None
             other = (
                 f"the kernel refused to sample ({error.strerror})",
                 "check the agent's settings",

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from kvm_mrc.model.arrays import Ints
 from kvm_mrc.model.sampling import Events, Plan
 
 
@@ -24,6 +25,14 @@ class Counters:
     overstates: str | None = None  # why the figures are only upper bounds, if they are
 
 
+@dataclass(frozen=True)
+class Sample:
+    """The frames that can be reported, and the VMM's address of each, counted in pages."""
+
+    frames: Ints
+    addresses: Ints
+
+
 class Watch(Protocol):
     """One VM being watched. Any method may raise `VmGoneError` or `UserError`."""
 
@@ -35,6 +44,9 @@ class Watch(Protocol):
 
     def take(self, until_ns: int) -> Events:
         """Hand over the polled events that came before `until_ns`."""
+
+    def sample(self) -> Sample | None:
+        """List what the latest plan samples, unless this kernel cannot."""
 
     def counters(self) -> Counters:
         """Read the counters."""

@@ -11,7 +11,7 @@ from kvm_mrc.model.arrays import Ints
 from kvm_mrc.model.sampling import Events, Plan
 from kvm_mrc.sources.lease import Lease, open_device
 from kvm_mrc.sources.probes import Probes, to_events
-from kvm_mrc.sources.source import Counters
+from kvm_mrc.sources.source import Counters, Sample
 
 
 class TrapWatch:
@@ -42,6 +42,10 @@ class TrapWatch:
         cut = columns[0].searchsorted(until_ns)
         self._batches = [columns[:, cut:].copy()]
         return to_events(*columns[:, :cut])
+
+    def sample(self) -> Sample | None:
+        """List what the latest plan samples, unless the loaded patch is too old to."""
+        return self._lease.sample()
 
     def counters(self) -> Counters:
         """Read the counters of the kernel patch and of the eBPF program."""

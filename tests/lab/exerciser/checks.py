@@ -40,7 +40,7 @@ class Verdict:
 
 def checks_for(*, tdp: bool, protected_vms: bool = False) -> list[str]:
     """Return the checks that apply: only the TDP MMU has regions and protected VMs."""
-    tdp_only = ["huge_regions", *(["protected_vm"] if protected_vms else [])]
+    tdp_only = ["huge_regions", "list_regions", *(["protected_vm"] if protected_vms else [])]
     return [*_EVERYWHERE, *(tdp_only if tdp else [])]
 
 

@@ -3,6 +3,8 @@
 import csv
 import json
 import threading
+from dataclasses import replace
+from itertools import chain, islice, repeat
 
 import numpy as np
 import pytest
@@ -15,7 +17,9 @@ from kvm_mrc.evictions.monitor import DiskMonitor, DiskView
 from kvm_mrc.model.cache_changes import CHANGE, Change, DiskPeriod
 from kvm_mrc.model.sampling import EVENT, Period, Plan, Window
 from kvm_mrc.recording.format import FRAME, decode_period, encode_period
+from kvm_mrc.service.growth import GrowthTracker
 from kvm_mrc.settings import Settings
+from kvm_mrc.snapshot import Balloon
 from pool.servers import wait_until
 
 MIB, SAMPLING, CACHED, MISSING = 1 << 20, 128, 2048, 260
@@ -37,7 +41,8 @@ def test_a_thrashing_vm_shows_in_status_curve_and_metrics(served):
     _, row, *notes = served.cli("status").stdout.splitlines()
     assert row.split()[-1] == "thrashing"
     assert notes[0].startswith("db: thrashing, needs about +13")
-    assert notes[1] == "db: not covered: vdb (vhost)"
+    assert notes[1].startswith("db: an upper bound")
+    assert notes[2] == "db: not covered: vdb (vhost)"
 
     joined = json.loads(served.cli("curve", "db", "--json").stdout)["joined"]
     sizes, rates = joined["sizes_bytes"], joined["misses_per_second"]
@@ -119,3 +124,78 @@ def test_a_vm_that_hangs_or_fails_holds_up_no_other(monkeypatch):
     assert closed == [2]
     release.set()
     wait_until(lambda: closed == [2, 1])
+
+
+def cache_misses(rng, blocks, cached, reads_a_period):
+    """Yield the periods of random reads through a cache that was full before it was watched."""
+    cache, known = dict.fromkeys(rng.choice(blocks, cached, replace=False).tolist()), set()
+    while True:
+        rows = []
+        for block in rng.integers(blocks, size=rng.poisson(reads_a_period)).tolist():
+            if block not in cache:
+                del cache[evicted := next(iter(cache))]
+                rows += [(evicted, 0, Change.EVICTED_BY_READ, False)] * (evicted in known)
+                rows.append((block, 0, Change.READ, False))
+                known.add(block)
+            cache.pop(block, None)
+            cache[block] = None
+        yield DiskPeriod(SAMPLING, np.array(rows, CHANGE))
+
+
+def verdicts(disks, count, balloon=None, memory_mib=288):
+    tracker, vm = GrowthTracker(), Vm("db", "", memory_mib * MIB, None, disks=Disks(True))
+    period = Period(
+        0, 5 * 10**9, memory_mib * 256, Plan(Window(), 1, 1, 1, 1, 1), np.zeros(0, EVENT)
+    )
+    return [
+        tracker.observe(vm, replace(period, disk=disk), DiskView(disk), balloon).state
+        for disk in islice(disks, count)
+    ]
+
+
+def reads(*counts):
+    """Yield periods with so many sampled reads of new blocks, repeating the last."""
+    for number, count in enumerate(chain(counts, repeat(counts[-1]))):
+        changes = np.zeros(count, CHANGE)
+        changes["block"] = 1000 * number + np.arange(count)
+        yield DiskPeriod(SAMPLING, changes)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_guest_whose_cache_was_full_before_it_was_watched_is_never_content(seed):
+    """A 340 MiB table in 200 MiB of cache, with 140 misses a second."""
+    states = verdicts(cache_misses(np.random.default_rng(seed), 680, 400, 13.3), 240)
+    assert "content" not in states
+    assert set(states[130:]) == {"thrashing"}
+
+
+def test_a_stream_is_content_once_the_cache_has_turned_over():
+    assert verdicts(reads(40), 20) == ["warming_up"] * 14 + ["content"] * 6
+
+
+def test_a_guest_that_reads_little_or_has_stopped_or_has_free_memory_is_content():
+    assert verdicts(reads(0), 2)[-1] == "content"
+    assert verdicts(reads(0, 64, 0), 3) == ["warming_up", "warming_up", "content"]
+    assert verdicts(reads(1, 0, 0, 0, 1, 0), 5)[-1] == "content"
+    assert verdicts(reads(40), 2, Balloon(288 * MIB, free_bytes=150 * MIB))[-1] == "content"
+    assert verdicts(reads(40), 2, Balloon(288 * MIB, free_bytes=20 * MIB))[-1] == "warming_up"
+
+
+@pytest.mark.parametrize(
+    ("disks", "problem", "remedy"),
+    [
+        (Disks(), "no bcc; install it", None),
+        (Disks(True), "", None),
+        (Disks(True), "no bcc; install it", "install it"),
+        (Disks(True, ("vda (vhost)",)), "", "host block device"),
+    ],
+)
+def test_where_refills_cannot_be_seen_the_figure_is_an_upper_bound(
+    make_host, disks, problem, remedy
+):
+    host = make_host()
+    host.disk_view = DiskView(problem=problem)
+    host.start("db", 100, disks=disks)
+    report = host.run(3)["db"]
+    assert report.upper_bound == (remedy is not None)
+    assert remedy in report.reason if remedy else report.reason == ""

@@ -17,7 +17,7 @@ from kvm_mrc.errors import UserError
 from kvm_mrc.recording import format as fmt
 from kvm_mrc.recording.reader import Reader
 from kvm_mrc.recording.replay import replay
-from sim.cases import GIB_PAGES, workloads
+from sim.cases import GIB_PAGES, everyday, workloads
 from sim.guest import Guest
 from sim.track import Tracked
 
@@ -77,7 +77,7 @@ def test_a_cut_file_opens_up_to_its_last_whole_block(blocks, tail):
     [
         (HEADER, "no two whole periods"),
         (HEADER[:-3], "no whole header"),
-        (fmt.PREAMBLE.pack(fmt.MAGIC, 2) + HEADER[12:], "version 2 recording; upgrade"),
+        (fmt.PREAMBLE.pack(fmt.MAGIC, 3) + HEADER[12:], "version 3 recording; upgrade"),
     ],
 )
 def test_a_useless_file_gets_one_line(data, message):
@@ -140,3 +140,14 @@ def test_record_saves_until_the_vm_stops_and_never_overwrites(served, tmp_path):
     assert path.read_bytes() == saved
     full = served.cli("record", "vm", "-o", "/dev/full", "--force")
     assert (full.returncode, "No space left" in full.stderr) == (1, True)
+
+
+def test_refills_and_the_balloon_reach_the_replay():
+    workload = everyday(0.5)["stream"]
+    live = Tracked(Guest(workload, GIB_PAGES // 2, 0))
+    long = live.run(25, lambda period: replace(period, ballooned_pages=7)).long
+    data = HEADER + b"".join(map(fmt.encode_period, live.periods))
+    assert {period.ballooned_pages for period in Reader(io.BytesIO(data), "file").periods()} == {7}
+    found = json.loads(analyze(data, "--json")[1])
+    assert found["refills_per_second"] == pytest.approx(long.refills_per_second, rel=1e-3)
+    assert found["working_set_bytes"] == pytest.approx(workload.hot.pages * 4096, rel=0.15)

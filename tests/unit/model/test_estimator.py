@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from kvm_mrc.model.live.estimate import Verdict
-from sim.cases import GIB_PAGES, workloads
+from sim.cases import GIB_PAGES, everyday, workloads
 from sim.guest import Guest
 from sim.track import Tracked
 from sim.workloads import CoreAndTail, Phases, Scan, Zipf
@@ -143,3 +143,41 @@ def test_no_period_exceeds_the_budget_by_a_fifth(gib, huge):
     tracked = Tracked(Guest(Phases(steps), pages, 0, huge=huge))
     tracked.run(30)
     assert 700 < max(len(period.events) / period.seconds for period in tracked.periods) <= 1200
+
+
+@pytest.mark.parametrize("huge", [False, True])
+def test_a_guest_that_uses_much_memory_slowly_is_not_idle(huge):
+    tracked = Tracked(Guest(Zipf(40_000, 0, 250), PAGES // 8, 0, huge=huge))
+    tracked.run(5)
+    readings = [tracked.run(1) for _ in range(15)]
+    verdicts = {each.working_set().verdict for r in readings for each in (r.short, r.long)}
+    assert Verdict.IDLE not in verdicts
+
+
+def test_a_guest_that_stops_is_idle_at_once():
+    tracked = Tracked(Guest(Phases(((Scan(PAGES // 4, 0.1), 32), (NOTHING, 100))), PAGES, 0))
+    tracked.run(7)
+    assert {tracked.run(1).short.working_set().verdict for _ in range(6)} == {Verdict.IDLE}
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_hot_set_among_sparse_regions_is_not_left_to_the_luck_of_a_few_splits(seed):
+    workload = everyday(0.5)["sparse kernel"]
+    tracked = Tracked(Guest(workload, PAGES // 4, seed, huge=True, run=512), long_horizon=200)
+    found = tracked.run(55).long.working_set()
+    assert found.pages == pytest.approx(workload.working_set(tracked.dwell), rel=0.12)
+
+
+def test_three_percent_of_a_guest_gets_a_band_within_twelve():
+    workload = everyday(4)["small hot set"]
+    found = Tracked(Guest(workload, 2 * PAGES, 0), long_horizon=300).run(65).long.working_set()
+    assert 0.88 * found.pages <= found.low < found.high <= 1.12 * found.pages
+
+
+def test_a_pause_does_not_age_the_long_horizon():
+    tracked = Tracked(Guest(Scan(PAGES // 4, 0.1), PAGES, 0), long_horizon=30)
+    before, last = tracked.run(8).long, tracked.periods[-1]
+    for start in range(last.end_ns, last.end_ns + 10**11, 5 * 10**9):
+        still = replace(last, start_ns=start, end_ns=start + 5 * 10**9, events=last.events[:0])
+        tracked.estimator.observe(still, paused=True)
+    assert tracked.estimator.read().long.working_set() == before.working_set()

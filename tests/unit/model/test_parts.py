@@ -21,18 +21,18 @@ def events_of(pages, times):
 
 
 @SEEDS
-def test_ledger_knows_when_each_rank_joined(seed):
+def test_watch_times_know_when_each_rank_joined(seed):
     rng = np.random.default_rng(seed)
     ranks, joined = rng.integers(RANKS, size=500), np.full(500, NEVER)
-    ledger, start = WatchTimes(), int(rng.integers(RANKS))
+    watched, start = WatchTimes(), int(rng.integers(RANKS))
     for now in range(60):
         start = (start + int(rng.integers(20_000))) % RANKS
         window = Window(start, int(rng.integers(1, RANKS // 2)))
-        ledger.move(window, now)
+        watched.move(window, now)
         joined = np.where(window.position(ranks) < window.width, np.minimum(joined, now), NEVER)
-        assert ledger.joined(ranks).tolist() == joined.tolist()
-    assert ledger.share_since(55) == pytest.approx(np.mean(joined <= 55), abs=0.07)
-    assert ledger.share_since(59) == window.share
+        assert watched.joined(ranks).tolist() == joined.tolist()
+    assert watched.share_since(55) == pytest.approx(np.mean(joined <= 55), abs=0.07)
+    assert watched.share_since(59) == window.share
 
 
 def test_kaplan_meier_hands_censored_weight_to_the_longer_lived():
@@ -84,7 +84,7 @@ def test_a_size_falls_in_the_bin_that_ends_at_or_above_it():
 def test_a_horizon_forgets_what_is_older_than_itself(periods):
     horizon = Horizon(periods)
     for _ in range(3 * periods):
-        horizon.add(ReuseHistogram(np.ones(1), np.zeros(1), *[1] * 11))
+        horizon.add(ReuseHistogram(np.ones(1), np.zeros(1), 1, 1, 1))
     assert horizon.total().periods == horizon.total().reused[0] == pytest.approx(periods, rel=0.1)
     for _ in range(round(1.1 * periods)):
         horizon.add(None)

@@ -10,6 +10,7 @@ from typing import BinaryIO, cast
 import click
 
 from kvm_mrc.cli.client import ask_agent, socket_option
+from kvm_mrc.cli.setting_flags import Duration
 from kvm_mrc.errors import UserError
 from kvm_mrc.recording.format import frame
 from kvm_mrc.recording.reader import Reader
@@ -42,8 +43,8 @@ def _append(descriptor: int, block: bytes, path: Path) -> None:
 @click.option("-o", "--output", required=True, type=click.Path(path_type=Path), help="New file.")
 @click.option(
     "--duration",
-    type=click.FloatRange(min=0),
-    help="Stop with the period that passes this many seconds.",
+    type=Duration(),
+    help="Stop with the period that passes this time, such as 90 or 8h.",
 )
 @click.option("--force", is_flag=True, help="Overwrite the file if it exists.")
 @socket_option

@@ -54,7 +54,8 @@ def _notes(vm: dict[str, Any]) -> list[str]:
     notes = [vm["reason"]]
     if growth := vm["growth"]:
         unseen = (f"not covered: {disk}" for disk in growth["disks_not_covered"])
-        notes += [growth["reason"], *unseen, *growth["notes"]]
+        notes += [*unseen, *growth["notes"]]
+        notes.insert(0, growth["reason"])
     return [f"{vm['name']}: {note}" for note in notes if note]
 
 

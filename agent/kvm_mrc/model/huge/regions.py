@@ -1,17 +1,35 @@
 """The first of two sampling stages: which 2 MiB regions are in use, and which are split."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats, Ints
-from kvm_mrc.model.huge.strata import SPARSE, Census, Stratum, stratify
-from kvm_mrc.model.sampling import RANKS, REGION_PAGES, Events, Kind, Period
+from kvm_mrc.model.huge.strata import PATIENCE_PERIODS, STEADY_RUN, Frame, Stratifier, Stratum
+from kvm_mrc.model.sampling import REGION_PAGES, Events, Kind, Period
 from kvm_mrc.model.watch_times import NEVER, WatchTimes
 
-# How long a run is told from a longer one, and a region's fill is believed.
-_MEMORY_PERIODS = 120
+# How long a region's fill is believed, and how many measurements it is the mean of.
+_MEMORY_PERIODS, _MOST_MEASUREMENTS = 120, 4
+# Split regions whose fills move by this share of their sum have changed their ways.
+_CHANGE, _CHANGE_ERRORS = 0.2, 4
 
-_COLUMNS = ("id", "rank", "run", "rest", "listed_ns", "whole_until_ns", "fill_age")
+# `run` counts the periods since the region came into use, and `rest` those since it last trapped.
+_COLUMNS = ("id", "rank", "run", "rest", "listed_ns", "whole_until_ns", "fill_age", "measurements")
 _REGION = np.dtype([*((name, np.int64) for name in _COLUMNS), ("fill", np.float64)])
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The regions in use that the panel does not hold, in order of rank."""
+
+    ids: Ints
+    ranks: Ints
+    runs: Ints
+    rests: Ints
+
+
+_NO_CANDIDATES = Candidates(*np.zeros((4, 0), np.int64))
 
 
 class Regions:
@@ -21,24 +39,79 @@ class Regions:
         self._watched = WatchTimes()
         self._panel = WatchTimes()
         self._table = np.zeros(0, _REGION)
+        self._stratifier = Stratifier()
         self.share = 0.0
         self.strata: list[Stratum] = []
         self.weights: Floats = np.zeros(0)
+        self.catch_up: Floats = np.zeros(0)
         self.split_since: Ints = np.zeros(0, np.int64)
 
     def __len__(self) -> int:
         return len(self._table)
 
-    def observe(self, period: Period, mature_ns: int) -> None:
-        """Take in a period's region events, and weigh the regions split since `mature_ns`."""
+    def observe(self, period: Period) -> None:
+        """Take in a period's region events."""
         self._watched.move(period.plan.regions, period.start_ns)
         self._panel.move(period.plan.split_regions, period.start_ns)
         chosen = np.flatnonzero(period.events["kind"] >= Kind.REGION)
         if len(chosen) or len(self):
-            events = period.events.take(chosen)
-            self._record(period, events)
-            self._measure(period, events)
-            self._stratify(mature_ns, period.end_ns - period.start_ns)
+            self._record(period, period.events.take(chosen))
+            self.strata = []
+
+    def measure(self, period: Period, pages: Ints, one_page: float) -> None:
+        """Note the fill of each region that was split all period, from the pages used in it."""
+        table = self._table
+        rows = np.flatnonzero((self.split_since <= period.start_ns) & (table["rest"] == 0))
+        now = np.bincount(self.rows(pages) + 1, minlength=len(table) + 1)[rows + 1] * one_page
+        known = table["measurements"][rows] > 0
+        before, after = table["fill"][rows[known]].sum(), now[known].sum()
+        total = before + after
+        if abs(after - before) > max(_CHANGE * total, _CHANGE_ERRORS * np.sqrt(total * one_page)):
+            table["measurements"] = 0
+        counts = np.minimum(table["measurements"][rows] + 1, _MOST_MEASUREMENTS)
+        table["fill"][rows] += (now - table["fill"][rows]) / counts
+        table["measurements"][rows], table["fill_age"][rows] = counts, 0
+
+    def stratify(self, mature_ns: int, period: Period) -> None:
+        """Weigh the regions that have been split since `mature_ns`."""
+        table = self._table
+        # A region that has just joined the sample looks as if it had just come into use.
+        settled_ns = period.end_ns - STEADY_RUN * (period.end_ns - period.start_ns)
+        settled_ns = max(settled_ns, self._watched.oldest_ns)
+        self.share = self._watched.share_since(settled_ns)
+        rows = np.flatnonzero(self._watched.joined(table["rank"]) <= settled_ns)
+        frame = Frame(
+            rows=rows,
+            runs=table["run"][rows],
+            rests=table["rest"][rows],
+            mature=self.split_since[rows] <= mature_ns,
+            fills=np.where(table["measurements"] > 0, table["fill"], np.nan)[rows],
+            share=self.share,
+            panel_share=self._panel.window.share,
+        )
+        self.strata = self._stratifier.stratify(frame) if self.share else []
+        self.weights, self.catch_up = np.zeros(len(table)), np.ones(len(table))
+        for stratum in self.strata:
+            self.weights[stratum.members] = stratum.weights
+            self.catch_up[stratum.members] = stratum.catch_up
+
+    def variance(self, within_region: float) -> float:
+        """Estimate the variance of the pages in use, if one in `within_region` is sampled."""
+        total = population = pages = 0.0
+        for stratum in self.strata:
+            if not stratum.in_use or not len(stratum.members):
+                continue
+            sizes = stratum.fills * REGION_PAGES
+            between = sizes.var(ddof=1) if len(sizes) > 1 else sizes[0] ** 2
+            within = (sizes * (within_region - 1) * (1 - sizes / REGION_PAGES)).mean()
+            measured = min(1, len(sizes) / stratum.population * self.share)
+            each = between * (1 - measured) + max(within, 0) * measured
+            total += (stratum.population / self.share) ** 2 * each / len(sizes)
+            population += stratum.population
+            pages += stratum.population * sizes.mean()
+        if population and self.share < 1:
+            total += (pages / self.share) ** 2 / population * (1 - self.share) * self._scatter()
+        return float(total)
 
     def rows(self, pages: Ints) -> Ints:
         """Return the row of each page's region, or -1."""
@@ -47,32 +120,43 @@ class Regions:
         return np.where(np.append(self._table["id"], -1)[rows] == ids, rows, -1)
 
     def shares_split(self, rows: Ints, times_ns: Ints) -> Floats:
-        """Return the share of each region's fellow members that was split by each time."""
+        """Return the share of each region's stratum whose members were split by each time."""
         shares, strata = np.ones(len(rows)), np.full(len(self) + 1, -1)
         for index, stratum in enumerate(self.strata):
-            strata[stratum.members] = index
-            since = np.sort(self.split_since[stratum.members])
-            if len(since):
+            if len(stratum.members):
+                strata[stratum.members] = index
+                order = np.argsort(self.split_since[stratum.members])
+                sums = np.append(0, np.cumsum(stratum.weights[order]))
                 chosen = np.flatnonzero(strata[rows] == index)
-                shares[chosen] = np.searchsorted(since, times_ns[chosen], "right") / len(since)
+                since = self.split_since[stratum.members[order]]
+                shares[chosen] = sums[since.searchsorted(times_ns[chosen], "right")] / sums[-1]
         return shares
 
-    def candidates(self, within_periods: int) -> tuple[Ints, Ints]:
-        """Return the lately used regions outside the panel, by rank, and their periods at rest."""
+    def candidates(self) -> Candidates:
+        """Return the regions that the controller may choose to split."""
         table, panel = self._table, self._panel.window
-        outside = panel.position(table["rank"]) >= panel.width
-        rows = np.flatnonzero((table["rest"] < within_periods) & outside)
-        rows = rows[np.argsort(self._watched.window.position(table["rank"][rows]))]
-        return table["id"][rows], table["rest"][rows]
+        if not len(table):
+            return _NO_CANDIDATES
+        table = table[(table["run"] > 0) & (panel.position(table["rank"]) >= panel.width)]
+        table = table[np.argsort(table["rank"])]
+        return Candidates(table["id"], table["rank"], table["run"], table["rest"])
 
     def in_use(self) -> int:
         """Count the regions that trapped in the latest period."""
-        return int(np.count_nonzero(self._table["run"]))
+        return int(np.count_nonzero(self._table["rest"] == 0))
 
     def panel_size(self) -> int:
         """Count the known regions that the plan's `split_regions` window holds."""
         panel = self._panel.window
         return int(np.count_nonzero(panel.position(self._table["rank"]) < panel.width))
+
+    def _scatter(self) -> float:
+        """Return the share of regions in use whose next watched neighbour is not.
+
+        Watched regions are evenly spaced, so a count of them errs only where a stretch in use ends.
+        """
+        stretches = (self._table["id"][self._table["rest"] == 0] * self.share).astype(np.int64)
+        return (int(np.count_nonzero(np.diff(stretches) > 1)) + 1) / max(len(stretches), 1)
 
     def _record(self, period: Period, events: Events) -> None:
         ids = events["page"] // REGION_PAGES
@@ -80,13 +164,14 @@ class Regions:
         new_ids, first = np.unique(ids[unknown], return_index=True)
         new = np.zeros(len(new_ids), _REGION)
         new["id"], new["rank"], new["listed_ns"] = new_ids, events["rank"][unknown][first], NEVER
-        new["fill"] = np.nan
         table = np.insert(self._table, np.searchsorted(self._table["id"], new_ids), new)
 
         rows = np.searchsorted(table["id"], ids)
         trapped = np.bincount(rows, minlength=len(table)) > 0
-        table["run"] = np.where(trapped, table["run"] + 1, 0)
         table["rest"] = np.where(trapped, 0, table["rest"] + 1)
+        table["run"] = np.where(table["rest"] < PATIENCE_PERIODS, table["run"] + 1, 0)
+        table["fill_age"] += 1
+        table["measurements"][(table["run"] == 0) | (table["fill_age"] > _MEMORY_PERIODS)] = 0
 
         # A region that trapped whole hides its pages until it is armed again.
         whole = events["kind"] == Kind.REGION
@@ -96,53 +181,8 @@ class Regions:
         table["listed_ns"] = np.where(
             listed, np.minimum(table["listed_ns"], period.start_ns), NEVER
         )
-        self._table = table[self._watched.joined(table["rank"]) != NEVER]
-
-    def _measure(self, period: Period, events: Events) -> None:
-        """Note how full each region is that was split early enough in the period to tell."""
-        table = self._table
-        table["fill_age"] += 1
-        table["fill"][(table["run"] == 0) | (table["fill_age"] > _MEMORY_PERIODS)] = np.nan
-        late_ns = period.end_ns - (period.end_ns - period.start_ns) // 5
-        early = (events["kind"] == Kind.SPLIT_REGION) & (events["time_ns"] < late_ns)
-        rows = np.setdiff1d(self.rows(events["page"][early]), [-1])
-        if not len(rows) or not period.plan.split_pages.width:
-            return
-
-        pages = np.unique(period.events["page"][period.events["kind"] == Kind.SPLIT_PAGE])
-        used = np.bincount(self.rows(pages) + 1, minlength=len(table) + 1)[rows + 1]
-        before, now = table["fill"][rows], used / (REGION_PAGES * period.plan.split_pages.share)
-        known = ~np.isnan(before)
-        if np.count_nonzero(known & ((before < SPARSE) != (now < SPARSE))) > known.sum() / 8:
-            # The guest has changed its ways, and so may the regions that are not split now.
-            table["fill"] = np.nan
-        table["fill"][rows], table["fill_age"][rows] = now, 0
-
-    def _stratify(self, mature_ns: int, period_ns: int) -> None:
-        table = self._table
+        table = self._table = table[self._watched.joined(table["rank"]) != NEVER]
         self.split_since = np.maximum(
             np.minimum(self._panel.joined(table["rank"]), table["listed_ns"]),
             table["whole_until_ns"],
         )
-        runs, settled_ns = table["run"], NEVER
-        if self._watched.window.share < 1:
-            # Strata must not depend on rank, as a run would if watching began part way into it.
-            runs = np.minimum(runs, _MEMORY_PERIODS)
-            settled_ns = max(mature_ns - _MEMORY_PERIODS * period_ns, self._watched.oldest_ns)
-        self.share = self._watched.share_since(settled_ns)
-        positions = self._watched.window.position(table["rank"])
-        rows = np.argsort(positions)
-        rows = rows[self._watched.joined(table["rank"][rows]) <= settled_ns]
-
-        census = Census(
-            rows=rows,
-            odds=positions[rows].clip(1) / RANKS,
-            runs=runs[rows],
-            mature=self.split_since[rows] <= mature_ns,
-            fills=table["fill"][rows],
-            share=self.share,
-            panel_share=self._panel.window.share,
-        )
-        self.strata, self.weights = list(stratify(census)), np.zeros(len(table))
-        for stratum in self.strata:
-            self.weights[stratum.members] = stratum.weight

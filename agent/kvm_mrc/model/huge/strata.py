@@ -1,91 +1,126 @@
 """How many of the guest's regions each split region stands for.
 
-Regions that came into use together tend to be used alike, so they fall into strata by their
-run: how many periods in a row they have trapped. Within a stratum, the lowest-ranked regions are
-a uniform sample. As many of those as have been split for long enough stand for all of it,
-however the controller came to split them.
+Regions fall into strata by how long they have been in use, because that decides their chance of
+being split. Within a stratum the split regions, its *members*, are a uniform sample. Those in
+steady use take turns, so the fill of many more is known than are split now, and the members'
+weights are calibrated to it.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from kvm_mrc.model.arrays import Bools, Floats, Ints
 
-SPARSE, DENSE = 0.25, 0.75
+# A region stays in use through a lull shorter than this.
+PATIENCE_PERIODS = 3
+STEADY_RUN = 4
 
-_SHORT_RUN = 3
-_LEAST_COHORT, _MOST_COHORTS = 16, 12
+# Regions whose runs lie between the same two of these are taken to be about as full.
+_RUN_CLASSES = np.array([1, 2, 3, STEADY_RUN, 8, 24])
+_FILL_MEMORY = 0.8
+# Calibration moves a weight by no more than this factor.
+_MOST_CORRECTION = 5
 
 
 @dataclass(frozen=True)
 class Stratum:
-    """Watched regions that are alike, and the rows of those that stand for them."""
+    """`population` watched regions that are alike, and the rows of those that stand for them."""
 
     members: Ints
-    population: float
-    weight: float
+    weights: Floats
+    population: int
     in_use: bool
-    population_variance: float = 0
-    unseen: float = 0  # regions that may be full, with no member to show it
+    fills: Floats = field(default_factory=lambda: np.zeros(0))  # all that are known
+    likely_fill: float = 0
+    catch_up: float = 1
 
 
 @dataclass(frozen=True)
-class Census:
-    """Watched regions, in order of rank."""
+class Frame:
+    """The sampling frame: the watched regions that are known."""
 
     rows: Ints
-    odds: Floats  # the share of all regions that rank lower
     runs: Ints
+    rests: Ints
     mature: Bools
     fills: Floats  # the share of its pages in use when last split, or NaN
     share: float  # of the guest's regions, that are watched
     panel_share: float
 
 
-def stratify(census: Census) -> Iterator[Stratum]:
-    """Group the census into strata."""
-    _, cohorts, counts = np.unique(census.runs, return_inverse=True, return_counts=True)
-    least = max(_LEAST_COHORT, np.count_nonzero(census.runs) / _MOST_COHORTS)
-    labels = np.where((census.runs > _SHORT_RUN) & (counts[cohorts] < least), -1, census.runs)
-    for label in np.unique(labels):
-        yield from _weigh(census, np.flatnonzero(labels == label), in_use=label != 0)
+class Stratifier:
+    """Remembers, for each class of run, its usual fill and the regions that went unrepresented."""
+
+    def __init__(self) -> None:
+        self._usual_fills = np.full(len(_RUN_CLASSES), np.nan)
+        self._owed = np.zeros(STEADY_RUN)
+
+    def stratify(self, frame: Frame) -> list[Stratum]:
+        """Group the frame into strata."""
+        in_use = frame.rests == 0
+        likely = self._likely_fills(frame, in_use)
+        strata = [
+            self._new(frame, in_use & (frame.runs == run), likely, run)
+            for run in range(1, STEADY_RUN)
+        ]
+        strata.append(_steady(frame, in_use & (frame.runs >= STEADY_RUN), likely))
+
+        lull = ~in_use & (frame.runs > 0)
+        if np.count_nonzero(lull & frame.mature) < 2:
+            lull[:] = False
+        strata += [_plain(frame, chosen, False) for chosen in (lull, ~in_use & ~lull)]
+        return [stratum for stratum in strata if stratum.population]
+
+    def _likely_fills(self, frame: Frame, in_use: Bools) -> Floats:
+        """Return each region's fill, or else that of others which have been in use as long."""
+        classes = (np.searchsorted(_RUN_CLASSES, frame.runs, "right") - 1).clip(0)
+        known = in_use & ~np.isnan(frame.fills)
+        counts = np.bincount(classes[known], minlength=len(_RUN_CLASSES))
+        sums = np.bincount(classes[known], frame.fills[known], len(_RUN_CLASSES))
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), self._usual_fills)
+        before = np.where(np.isnan(self._usual_fills), means, self._usual_fills)
+        self._usual_fills = _FILL_MEMORY * before + (1 - _FILL_MEMORY) * means
+        unknown = frame.fills[known].mean() if known.any() else 1.0
+        fills: Floats = np.where(known, frame.fills, np.nan_to_num(means, nan=unknown)[classes])
+        return fills
+
+    def _new(self, frame: Frame, chosen: Bools, likely: Floats, run: int) -> Stratum:
+        """Weigh regions that have just come into use.
+
+        A slow sweep wakes a few at a time, and most periods have no member among them. The next
+        member's references then count for those too, up to twice its inverse inclusion
+        probability.
+        """
+        plain = _plain(frame, chosen, True)
+        count, most = len(plain.members), 2 * frame.share / max(frame.panel_share, 1e-9)
+        if not plain.population:
+            return plain
+        if not count:
+            self._owed[run] = min(self._owed[run] + plain.population, 2 * most)
+            fill = float(likely[chosen].mean())
+            return Stratum(plain.members, plain.weights, plain.population, True, likely_fill=fill)
+        repaid = min(self._owed[run], max(count * most - plain.population, 0))
+        self._owed[run] -= repaid
+        fills, catch_up = likely[chosen & frame.mature], 1 + repaid / plain.population
+        return Stratum(plain.members, plain.weights, plain.population, True, fills, 0, catch_up)
 
 
-def _weigh(census: Census, cohort: Ints, in_use: bool) -> Iterator[Stratum]:
-    count, population = _leading(census.mature[cohort]), len(cohort)
-    members, fills = census.rows[cohort[:count]], census.fills[cohort]
-    fills = fills[: _leading(~np.isnan(fills))]
-    sparse = fills < SPARSE
-    two_kinds = count < len(fills) and np.mean(sparse | (fills > DENSE)) >= 0.9
-
-    if count == 0:
-        unseen = population * (1 - sparse.mean() if len(fills) else 1)
-        yield Stratum(members, population, 0, in_use, unseen=unseen)
-    elif two_kinds and not sparse[:count].all():
-        yield from _full_and_empty(census, members, sparse, population)
-    elif count >= min(3, population) or population / census.share * census.panel_share >= 1.5:
-        yield Stratum(members, population, population / census.share / count, in_use)
-    else:
-        # So small a stratum often has no split member. Its odds of having one make up for that.
-        yield Stratum(members, population, 1 / census.odds[cohort[count]], in_use)
+def _plain(frame: Frame, chosen: Bools, in_use: bool) -> Stratum:
+    members, population = frame.rows[chosen & frame.mature], int(np.count_nonzero(chosen))
+    weights = np.full(len(members), population / frame.share / max(len(members), 1))
+    return Stratum(members, weights, population, in_use)
 
 
-def _full_and_empty(census: Census, members: Ints, sparse: Bools, total: int) -> Iterator[Stratum]:
-    """Divide a cohort of nearly full and nearly empty regions by all that were ever measured.
-
-    A program's arrays come into use with a few regions of its code and the kernel's. Whether one
-    of those is among a handful of members would otherwise swing the estimate.
-    """
-    share = sparse.mean()
-    cautious = (sparse.sum() + 0.5) / (len(sparse) + 1)
-    variance = total * cautious * (1 - cautious) * (total / len(sparse) - 1)
-    for chosen, part in ((~sparse[: len(members)], 1 - share), (sparse[: len(members)], share)):
-        if chosen.any():
-            weight = total * part / census.share / chosen.sum()
-            yield Stratum(members[chosen], total * part, weight, True, variance)
-
-
-def _leading(flags: Bools) -> int:
-    return int(np.argmin(np.append(flags, False)))
+def _steady(frame: Frame, chosen: Bools, likely: Floats) -> Stratum:
+    """Weigh regions in steady use by regression, so that the members' mean fill is everyone's."""
+    plain, fills = _plain(frame, chosen, True), likely[chosen & frame.mature]
+    mean = float(likely[chosen].mean()) if plain.population else 0
+    if not len(fills):
+        return Stratum(plain.members, plain.weights, plain.population, True, likely_fill=mean)
+    # Members that are all alike can say nothing of regions that are not.
+    variance = fills.var() + 0.02 * likely[chosen].var() + 1e-12
+    factors = 1 + (mean - fills.mean()) * (fills - fills.mean()) / variance
+    weights = plain.weights * factors.clip(1 / _MOST_CORRECTION, _MOST_CORRECTION)
+    known = likely[chosen & (frame.mature | ~np.isnan(frame.fills))]
+    return Stratum(plain.members, weights, plain.population, True, known)

@@ -1,4 +1,4 @@
-"""A tally read as curves and a working set, with what is not known about them."""
+"""A reuse histogram read as curves and a working set, with what is not known about them."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats
-from kvm_mrc.model.live.histogram import EDGES, ReuseHistogram
+from kvm_mrc.model.live.histogram import EDGES, NO_REFERENCES, ReuseHistogram
 from kvm_mrc.model.survival import kaplan_meier
 
 WORKING_SET_MISS_RATIO = 0.05
@@ -16,8 +16,11 @@ WORKING_SET_MISS_RATIO = 0.05
 _Z_90 = 1.645
 _MIN_SAMPLES = 30
 _IDLE_PAGES = 2048
+_NEW_PAGES_PER_SECOND, _NEW_SAMPLES = 50, 10
 # The upper 95% limit on a Poisson mean when nothing was seen.
 _UNSEEN_EVENTS = 3.0
+# Every reference weighs at least 1.
+_NOTHING = 0.01
 _BIN_WIDTH = float(1 - EDGES[0] / EDGES[1])
 
 _Values = TypeVar("_Values", float, Floats)
@@ -27,7 +30,6 @@ class Verdict(StrEnum):
     """How much the sample says about the working set."""
 
     KNOWN = "known"
-    TOO_EARLY = "too early"
     IDLE = "idle"
     GROWING = "growing"
 
@@ -42,19 +44,73 @@ class WorkingSet:
     pages: float | None = None
 
 
-class Estimate:
-    """What one horizon says about a guest with `memory_pages` of memory."""
+@dataclass(frozen=True)
+class Footprint:
+    """The pages used in some stretch of time, and how many of them were sampled."""
 
-    def __init__(self, tally: ReuseHistogram, memory_pages: int) -> None:
-        self._tally, self._memory = tally, memory_pages
-        self._ratios = kaplan_meier(tally.reused, tally.censored) * (tally.references > 0)
-        self._active = tally.active_pages / tally.periods
+    pages: float
+    samples: float
+
+    def exceeds_idle(self, times: float = 1) -> bool:
+        """Tell whether there is enough here for a working set, or so many times that."""
+        return self.pages >= times * _IDLE_PAGES and self.samples >= times * _MIN_SAMPLES
+
+
+def mean_footprint(histogram: ReuseHistogram) -> Footprint:
+    """Return the footprint of one period, on average."""
+    periods = histogram.periods
+    return Footprint(histogram.active_pages / periods, histogram.samples / periods)
+
+
+def working_set_bin(histogram: ReuseHistogram) -> int | None:
+    """Return the bin in which the working set lies, if there is one."""
+    index = _first_within(_trapped_ratios(histogram), WORKING_SET_MISS_RATIO)
+    return index if 0 < index < len(EDGES) else None
+
+
+def _trapped_ratios(histogram: ReuseHistogram) -> Floats:
+    if histogram.references < _NOTHING:
+        return NO_REFERENCES
+    reused, censored = histogram.reused, histogram.censored
+    # Taking a reference back leaves its rounding error behind.
+    return kaplan_meier(reused * (reused > _NOTHING), censored * (censored > _NOTHING))
+
+
+def _first_within(ratios: Floats, ratio: float) -> int:
+    return len(ratios) - int(ratios[::-1].searchsorted(ratio, "right"))
+
+
+def _luck_left(turnover: float) -> float:
+    """Return the variance of a mean over a sliding sample, as a share of one sample's."""
+    return 1 - turnover / 3 if turnover < 1 else (1 - 1 / (3 * turnover)) / turnover
+
+
+class Estimate:
+    """What one horizon says about a guest with `memory_pages` of memory.
+
+    `footprint` covers the whole horizon. It is needed only if each period by itself looks idle.
+    """
+
+    def __init__(
+        self, histogram: ReuseHistogram, memory_pages: int, footprint: Footprint | None = None
+    ) -> None:
+        self._histogram, self._memory = histogram, memory_pages
+        self._ratios, trapped = _trapped_ratios(histogram), max(histogram.references, 0)
+        references = trapped
+        if isinstance(histogram.reread, np.ndarray):
+            # These are not censored, so they stay out of the survival estimate.
+            beyond = np.append(np.cumsum(histogram.reread[:0:-1], dtype=np.float64)[::-1], 0)
+            references += float(histogram.reread.sum())
+            self._ratios = (self._ratios * trapped + beyond) / max(references, _NOTHING)
+        self._mean = mean_footprint(histogram)
+        self._footprint = footprint or self._mean
         # The share of all references that a typical sampled one stands for.
-        self._one_reference = tally.squared_weights / max(tally.references, 1) ** 2
+        self._one_reference = max(histogram.squared_weights, 0) / max(references, 1) ** 2
+        self._page_variance = histogram.page_variance * _luck_left(histogram.turnover)
         self._working_set: WorkingSet | None = None
-        self.seconds = tally.seconds
-        self.samples = tally.samples / tally.periods
-        self.references_per_second = tally.references / tally.seconds
+        self.seconds, self.samples = histogram.seconds, self._mean.samples
+        self.references_per_second = references / histogram.seconds
+        self.refills_per_second = max(histogram.refills - references + trapped, 0) / self.seconds
 
     def miss_ratios(self, sizes: Floats) -> Floats:
         """Return the share of trapped references that would miss at each size in pages."""
@@ -71,10 +127,10 @@ class Estimate:
 
     def resolved_range(self) -> tuple[float, float]:
         """Return the sizes between which the miss rate is measured, and not merely bounded."""
-        reach = min(self._tally.hot_pages / self._tally.periods, self._memory)
+        reach = min(self._histogram.hot_pages / self._histogram.periods, self._memory)
         if self._ratios[-1] < 1e-9:
             return reach, self._memory
-        furthest = EDGES[-1 - np.argmax(self._tally.censored[::-1] > 0)]
+        furthest = EDGES[-1 - np.argmax(self._histogram.censored[::-1] > _NOTHING)]
         return reach, min(max(float(furthest), reach), self._memory)
 
     def working_set(self) -> WorkingSet:
@@ -83,10 +139,10 @@ class Estimate:
         return self._working_set
 
     def _find_working_set(self) -> WorkingSet:
-        unseen = self._tally.unseen_pages / self._tally.periods
-        if unseen > max(self._active / 2, 2 * _IDLE_PAGES):
-            return WorkingSet(Verdict.TOO_EARLY, 0, self._memory)
-        if self.samples < _MIN_SAMPLES or self._active < _IDLE_PAGES:
+        unseen = self._histogram.unseen_pages / self._histogram.periods
+        if unseen > max(self._mean.pages / 2, 2 * _IDLE_PAGES):
+            return WorkingSet(Verdict.GROWING, min(self._mean.pages, self._memory), self._memory)
+        if not self._footprint.exceeds_idle() and not self._keeps_finding_pages():
             return WorkingSet(Verdict.IDLE, 0, min(self._idle_limit() + unseen, self._memory))
 
         error = self._ratio_error(WORKING_SET_MISS_RATIO)
@@ -104,14 +160,21 @@ class Estimate:
         high = size + math.hypot((larger or self._memory) - size, self._size_error(size + step))
         return WorkingSet(Verdict.KNOWN, max(low, 0), min(high, self._memory), size)
 
+    def _keeps_finding_pages(self) -> bool:
+        """Tell whether a small footprint is only that of a slow guest, not yet watched for long."""
+        histogram = self._histogram
+        least = _NEW_SAMPLES * histogram.coarsest_weight / histogram.periods
+        least = max(least, _NEW_PAGES_PER_SECOND * self.seconds, histogram.references / 2)
+        return bool(histogram.censored.sum() >= least)
+
     def _idle_limit(self) -> float:
-        tally = self._tally
-        margin = _Z_90 * math.sqrt(self.samples) + _UNSEEN_EVENTS
-        in_use = max(self._active, tally.hot_pages / tally.periods)
-        return in_use + margin * tally.coarsest_weight / tally.periods
+        histogram = self._histogram
+        margin = _Z_90 * math.sqrt(self._footprint.samples) + _UNSEEN_EVENTS
+        in_use = max(self._footprint.pages, histogram.hot_pages / histogram.periods)
+        return in_use + margin * histogram.coarsest_weight / histogram.periods
 
     def _size_at(self, ratio: float) -> float | None:
-        index = len(EDGES) - int(self._ratios[::-1].searchsorted(ratio, "right"))
+        index = _first_within(self._ratios, ratio)
         if index == len(EDGES):
             return None
         size = float(EDGES[index])
@@ -121,16 +184,18 @@ class Estimate:
         return min(size, self._memory)
 
     def _size_error(self, sizes: _Values) -> _Values:
-        tally = self._tally
+        histogram = self._histogram
         # The sample is stratified, so its error vanishes as a set fills the guest.
         room = abs(1 - sizes / self._memory)
-        spread = (tally.page_spread * room + tally.region_spread) / max(tally.active_pages, 1)
+        spread = (self._page_variance * room + histogram.region_variance) / max(
+            histogram.active_pages, 1
+        )
         error: _Values = _Z_90 * (sizes * spread + (sizes * _BIN_WIDTH / 2) ** 2) ** 0.5
         return error
 
     def _ratio_error(self, ratios: _Values) -> _Values:
         spread = abs(ratios * (1 - ratios))
         # Watching the same pages for longer does not make them more typical.
-        variance = spread * self._one_reference + spread**2 / max(self.samples, 1)
+        variance = spread * self._one_reference + spread**2 / max(self._footprint.samples, 1)
         error: _Values = _Z_90 * variance**0.5
         return error

@@ -1,23 +1,28 @@
 """One VM's model: periods of sampled events in, estimates over two horizons out."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
 
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats, Ints
-from kvm_mrc.model.live.distances import RecentReuse, old_reuse_sizes
-from kvm_mrc.model.live.estimate import Estimate
-from kvm_mrc.model.live.histogram import NO_REFERENCES, ReuseHistogram, histogram
+from kvm_mrc.model.cache_changes import Change
+from kvm_mrc.model.huge.regions import Candidates
+from kvm_mrc.model.live.estimate import Estimate, Footprint, mean_footprint
+from kvm_mrc.model.live.histogram import ReuseHistogram, histogram
 from kvm_mrc.model.live.horizon import Horizon
 from kvm_mrc.model.live.pages import Pages, References
-from kvm_mrc.model.live.weights import PageWeights, Weights
+from kvm_mrc.model.live.refills import Doubts, Novelty, RefillMatcher
+from kvm_mrc.model.live.sizing import ModelName, SizedPeriod, room_of, size_period
+from kvm_mrc.model.live.weights import Weights
+from kvm_mrc.model.memrx.rereads import Rereads
 from kvm_mrc.model.sampling import Period
 
-ModelName = Literal["aet", "lru"]
+__all__ = ["Activity", "Estimator", "ModelName", "Reading"]
 
-# A listed region keeps its place through a lull this long.
-_REGION_PATIENCE_PERIODS = 3
+# A period that uses this many times an idle guest's memory ends a quiet stretch.
+_BUSY = 4
+_REREAD_MEMORY = 0.9
+_RECENT_NS = 120 * 10**9
 
 
 @dataclass(frozen=True)
@@ -26,15 +31,18 @@ class Activity:
 
     trapping_units: int
     trapping_pages: int
+    recent_pages: int  # the sampled pages outside split regions that were used lately
     known_regions: float
     panel_regions: int
-    split_candidates: Ints
-    candidate_rests: Ints
+    candidates: Candidates
 
 
 @dataclass(frozen=True)
 class Reading:
-    """`short` covers the latest period, and so does `cross_check` under the other model."""
+    """`short` covers the latest period, and so does `cross_check` under the other model.
+
+    For a guest too slow for one period to show anything, `short` covers its quiet stretch.
+    """
 
     short: Estimate | None
     long: Estimate | None
@@ -45,102 +53,164 @@ class Estimator:
     """Holds a row for each sampled page and one period's references, however long it runs."""
 
     def __init__(self, long_horizon_periods: int, model: ModelName = "aet") -> None:
-        self._model = model
+        self._model, self._horizon_periods = model, max(long_horizon_periods, 1)
         self._short: ReuseHistogram | None = None
         self._cross_check: ReuseHistogram | None = None
-        self._long = Horizon(max(long_horizon_periods, 1))
-        self._memory_pages = 0
+        self._long = Horizon(self._horizon_periods)
+        self._quiet: Horizon | None = None
+        self._memory_pages = self._now_ns = self._period_ns = self._quiet_since_ns = 0
+        self._reads = self._rereads = 0.0
         self._weights, self._pages = Weights(), Pages()
+        self._refills: RefillMatcher | None = None
         self._previous: range | None = None
+        # The pages used in the latest period, new data included. It may overstate.
+        self.touched_pages: float | None = None
 
-    def observe(self, period: Period, cross_check: bool = True) -> Activity:
+    def observe(
+        self,
+        period: Period,
+        cross_check: bool = True,
+        rereads: Rereads | None = None,
+        paused: bool = False,
+    ) -> Activity:
         """Take in the next period, under both models if `cross_check`."""
         if self._previous is None or period.lost or period.start_ns != self._previous.stop:
             # Any reuse that spans a gap might hide a lost one, so none may be counted.
-            self._weights, self._pages, self._previous = Weights(), Pages(), None
-        self._memory_pages = period.memory_pages
-        self._weights.observe(period, self._previous.start if self._previous else period.start_ns)
+            self._forget_pages()
+        self._memory_pages, self._now_ns = period.memory_pages, period.end_ns
+        self._period_ns = period.end_ns - period.start_ns
+        self._note_rereads(period, rereads)
         references = self._pages.look_up(period.events)
-        weights = self._weights.weigh(self._pages)
+        self._weights.observe(period, self._previous.start if self._previous else period.start_ns)
+        placed = self._weights.place(self._pages)
+        novelty = self._match_refills(period, references, placed.joined_ns)
+        self._weights.stratify(period, self._pages, references.in_use)
+        weights = self._weights.weigh(placed)
 
-        self._short = self._cross_check = None
-        if self._previous:
-            self._tally(period, references, weights, cross_check)
-        self._long.add(self._short)
-        activity = self._activity(period, references)
+        self._short = self._cross_check = self.touched_pages = None
+        if self._previous and not paused:
+            sized = size_period(
+                period, self._pages, references, self._weights, weights, novelty, self._kept_share()
+            )
+            self._take(period, sized, cross_check, rereads)
+        if not paused:
+            self._long.add(self._short)
+            self._follow_quiet()
         self._pages.advance(references, weights.joined_ns)
+        if self._refills:
+            self._amend(self._refills.settle(period.end_ns, self._pages))
         self._previous = None if period.lost else range(period.start_ns, period.end_ns)
-        return activity
+        return self._activity(period)
 
     def read(self) -> Reading:
         """Return the current estimates."""
-        totals = self._short, self._long.total(), self._cross_check
-        return Reading(*(Estimate(t, self._memory_pages) if t else None for t in totals))
+        start_ns = self._now_ns - self._horizon_periods * self._period_ns
+        long = self._estimate(self._long.total(), start_ns)
+        short, cross_check = (
+            Estimate(found, self._memory_pages) if found else None
+            for found in (self._short, self._cross_check)
+        )
+        if self._short and self._quiet and not mean_footprint(self._short).exceeds_idle():
+            footprint = self._footprint(max(start_ns, self._quiet_since_ns))
+            if footprint.exceeds_idle() and (total := self._quiet.total()):
+                short, cross_check = Estimate(total, self._memory_pages, footprint), None
+        return Reading(short, long, cross_check)
 
     def pages_seen(self) -> float:
-        """Estimate how many pages the guest has used while it has been watched."""
-        return float(self._weights.of_history(self._pages, self._weights.weigh(self._pages)).sum())
+        """Estimate how many page frames the guest has used while it has been watched."""
+        return float(self._history().sum())
 
-    def _tally(
-        self, period: Period, references: References, weights: PageWeights, cross_check: bool
+    def _forget_pages(self) -> None:
+        self._weights, self._pages = Weights(), Pages()
+        self._refills = self._previous = None
+
+    def _match_refills(
+        self, period: Period, references: References, joined_ns: Ints
+    ) -> Novelty | None:
+        if self._refills is None and period.refills is not None:
+            self._refills = RefillMatcher()
+        if self._refills is None:
+            return None
+        novelty = self._refills.match(period, self._pages, references, joined_ns)
+        self._pages.new[references.in_use] = novelty.new[references.last]
+        return novelty
+
+    def _note_rereads(self, period: Period, rereads: Rereads | None) -> None:
+        if period.disk and rereads:
+            reads = np.count_nonzero(period.disk.changes["kind"] == Change.READ)
+            self._reads = self._reads * _REREAD_MEMORY + int(reads)
+            self._rereads = self._rereads * _REREAD_MEMORY + len(rereads.latest_pages)
+
+    def _kept_share(self) -> float:
+        """Return the share of new data that the guest uses again, from cache or from disk."""
+        from_cache = self._refills.reused_share if self._refills else 0.0
+        return min(1.0, from_cache + self._rereads / max(self._reads, 1.0))
+
+    def _take(
+        self, period: Period, sized: SizedPeriod, cross_check: bool, rereads: Rereads | None
     ) -> None:
-        each = weights.now[references.rows]
-        recent, each = RecentReuse(each, references.previous), each[references.first :]
-        old = np.flatnonzero((references.previous < 0) & (each > 0))
-        old_reused, censored = self._old_histograms(
-            references.rows[references.first + old], weights
-        )
-
-        def reused(aet: bool) -> Floats:
-            sizes = recent.aet_sizes() if aet else recent.lru_sizes(references.rows)
-            return old_reused + self._histogram(*sizes)
-
-        in_use = np.zeros(len(self._pages))
-        in_use[references.in_use] = weights.now[references.in_use]
-        spread, coarsest = self._weights.spread(weights, in_use), self._weights.coarsest()
-        active, total = float(in_use.sum()), float(each.sum())
-        # A page used more often than once a dwell can trap as rarely as once in two.
-        dwelling = total / period.seconds * 2 * period.plan.dwell_ms / 1000
-        self._short = ReuseHistogram(
-            reused=reused(self._model == "aet"),
-            censored=censored,
-            periods=1,
-            seconds=period.seconds,
-            references=total,
-            squared_weights=float(np.square(each).sum()),
-            samples=int(np.count_nonzero(in_use > 0)),
-            active_pages=active,
-            unseen_pages=self._weights.unseen_pages(),
-            hot_pages=max(min(dwelling, active), period.plan.hot_size * coarsest),
-            coarsest_weight=coarsest,
-            page_spread=spread.of_pages,
-            region_spread=spread.of_regions,
-        )
+        self._short, self.touched_pages = sized.under(self._model), sized.touched_pages
+        if rereads and len(rereads.latest_pages):
+            sizes = period.memory_pages - period.ballooned_pages + rereads.latest_pages
+            weight = float(rereads.sampling)
+            self._short = replace(
+                self._short,
+                reread=histogram(sizes, np.full(len(sizes), weight)),
+                squared_weights=self._short.squared_weights + len(sizes) * weight**2,
+            )
         if cross_check:
-            self._cross_check = replace(self._short, reused=reused(self._model != "aet"))
+            other = sized.under("lru" if self._model == "aet" else "aet")
+            self._cross_check = replace(self._short, reused=other.reused)
+        if self._refills:
+            sized.doubts["period"] = self._long.periods
+            self._refills.doubt(sized.doubts)
 
-    def _old_histograms(self, rows: Ints, weights: PageWeights) -> tuple[Floats, Floats]:
-        """Size the references to pages that rested all through the previous period.
+    def _amend(self, settled: Doubts) -> None:
+        for number in np.unique(settled["period"]).tolist():
+            doubts = settled[settled["period"] == number]
+            sizes, censored = doubts["size"], doubts["censored"]
+            changes = np.where(doubts["refilled"], -doubts["weight"], doubts["weight"])
+            change = ReuseHistogram(
+                reused=histogram(sizes, changes * ~censored),
+                censored=histogram(sizes, changes * censored),
+                references=float(changes.sum()),
+                squared_weights=float(changes @ doubts["weight"]),
+                refills=-float(changes.sum()),
+            )
+            self._long.amend(number, change)
 
-        A page never seen has rested at least since it was first watched: its size is censored.
-        """
-        if not len(rows):
-            return NO_REFERENCES, NO_REFERENCES
-        times, joined, each = self._pages.times_ns, weights.joined_ns[rows], weights.now[rows]
-        history = self._weights.of_history(self._pages, weights)
-        sizes = old_reuse_sizes(times, history, rows, np.maximum(times[rows], joined - 1), each)
-        seen = each * (times[rows] >= joined)
-        return self._histogram(sizes, seen), self._histogram(sizes, each - seen)
+    def _follow_quiet(self) -> None:
+        if self._short and mean_footprint(self._short).exceeds_idle(_BUSY):
+            # The next period may hold the end of the work.
+            self._quiet, self._quiet_since_ns = None, self._now_ns + self._period_ns
+        elif self._now_ns > self._quiet_since_ns:
+            self._quiet = self._quiet or Horizon(self._horizon_periods, buckets=2)
+            self._quiet.add(self._short)
 
-    def _histogram(self, sizes: Floats, weights: Floats) -> Floats:
-        return histogram(np.minimum(sizes, self._memory_pages), weights)
+    def _estimate(self, total: ReuseHistogram | None, start_ns: int) -> Estimate | None:
+        if total is None:
+            return None
+        slow = not mean_footprint(total).exceeds_idle()
+        return Estimate(total, self._memory_pages, self._footprint(start_ns) if slow else None)
 
-    def _activity(self, period: Period, references: References) -> Activity:
-        regions = self._weights.regions
+    def _history(self) -> Floats:
+        return self._weights.of_history(
+            self._pages, self._weights.weigh(self._weights.place(self._pages))
+        )
+
+    def _footprint(self, since_ns: int) -> Footprint:
+        room = room_of(self._pages.new, self._kept_share()) * (self._pages.times_ns >= since_ns)
+        weights = self._history()
+        return Footprint(float(weights @ room), float(room[weights > 0].sum()))
+
+    def _activity(self, period: Period) -> Activity:
+        regions, times = self._weights.regions, self._pages.times_ns
+        in_use, alone = times >= period.start_ns, ~self._pages.split
         return Activity(
-            len(references.in_use) + regions.in_use(),
-            int(np.count_nonzero(~self._pages.split[references.in_use])),
-            len(regions) / period.plan.regions.share if len(regions) else 0,
-            regions.panel_size(),
-            *regions.candidates(_REGION_PATIENCE_PERIODS),
+            trapping_units=int(np.count_nonzero(in_use)) + regions.in_use(),
+            trapping_pages=int(np.count_nonzero(in_use & alone)),
+            recent_pages=int(np.count_nonzero(alone & (times >= period.end_ns - _RECENT_NS))),
+            known_regions=len(regions) / period.plan.regions.share if len(regions) else 0,
+            panel_regions=regions.panel_size(),
+            candidates=regions.candidates(),
         )

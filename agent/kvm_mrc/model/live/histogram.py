@@ -8,13 +8,13 @@ import numpy as np
 
 from kvm_mrc.model.arrays import Floats
 
-_BINS_PER_OCTAVE = 64
+BINS_PER_OCTAVE = 64
 _SMALLEST_OCTAVE, _LARGEST_OCTAVE = 6, 33
 
 # Bin i holds the sizes above EDGES[i - 1], up to EDGES[i]: steps of 1.1%, 256 KiB to 32 TiB.
 EDGES: Floats = 2 ** (
-    np.arange(_SMALLEST_OCTAVE * _BINS_PER_OCTAVE, _LARGEST_OCTAVE * _BINS_PER_OCTAVE + 1)
-    / _BINS_PER_OCTAVE
+    np.arange(_SMALLEST_OCTAVE * BINS_PER_OCTAVE, _LARGEST_OCTAVE * BINS_PER_OCTAVE + 1)
+    / BINS_PER_OCTAVE
 )
 NO_REFERENCES: Floats = np.zeros(len(EDGES))
 
@@ -22,34 +22,54 @@ NO_REFERENCES: Floats = np.zeros(len(EDGES))
 def histogram(sizes: Floats, weights: Floats) -> Floats:
     """Add up `weights` by the bin that each size, in pages, falls in."""
     octaves = np.log2(np.minimum(np.maximum(sizes, EDGES[0]), EDGES[-1])) - _SMALLEST_OCTAVE
-    bins = np.ceil(octaves * _BINS_PER_OCTAVE - 1e-9).astype(np.int64)
+    bins = np.ceil(octaves * BINS_PER_OCTAVE - 1e-9).astype(np.int64)
     return np.bincount(bins, weights, len(EDGES)).astype(np.float64, copy=False)
 
 
 @dataclass(frozen=True)
 class ReuseHistogram:
-    """Sums over one or more periods. Page counts are scaled up to the whole guest."""
+    """Sums over one or more periods. Page counts are scaled up to the whole guest.
+
+    A reference is `reused` at a known size, or `censored`: known only to need more than some size.
+    Pages read again from disk are apart, in `reread`. Refills are in none of the three.
+    """
 
     reused: Floats
     censored: Floats
-    periods: int
-    seconds: float
-    references: float
-    squared_weights: float
-    samples: int
-    active_pages: float
-    unseen_pages: float
-    hot_pages: float
-    coarsest_weight: float
-    page_spread: float
-    region_spread: float
+    periods: int = 0
+    seconds: float = 0
+    references: float = 0
+    squared_weights: float = 0
+    samples: float = 0
+    active_pages: float = 0
+    unseen_pages: float = 0
+    hot_pages: float = 0
+    coarsest_weight: float = 0
+    page_variance: float = 0
+    region_variance: float = 0
+    turnover: float = 0  # the share of the sampled pages that was replaced
+    refills: float = 0
+    reread: Floats | float = 0.0
 
     def __add__(self, other: "ReuseHistogram") -> "ReuseHistogram":
         return ReuseHistogram(*map(add, vars(self).values(), vars(other).values()))
 
     def compact(self) -> "ReuseHistogram":
         """Return this in half the memory, for keeping. Seven digits are more than it knows."""
-        histograms: dict[str, Any] = {
-            name: getattr(self, name).astype(np.float32) for name in ("reused", "censored")
-        }
-        return replace(self, **histograms)
+        return replace(
+            self, **{name: values.astype(np.float32) for name, values in self._arrays().items()}
+        )
+
+    def shifted(self, bins: int) -> "ReuseHistogram":
+        """Return this with every trapped reference's size so many bins larger."""
+        if not bins:
+            return self
+        places = (np.arange(len(EDGES)) + bins).clip(0, len(EDGES) - 1)
+        reused, censored = (
+            np.bincount(places, values, len(EDGES)).astype(np.float64, copy=False)
+            for values in (self.reused, self.censored)
+        )
+        return replace(self, reused=reused, censored=censored)
+
+    def _arrays(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}

@@ -19,7 +19,7 @@ class References:
     previous: Ints  # for each of this period's, the index of its page's last, or -1
     in_use: Ints  # each row referenced this period, once
     last: Ints  # for each of those, its last reference, counted from `first`
-    times_ns: Ints  # and when that was
+    times_ns: Ints  # when each of this period's was
 
 
 class Pages:
@@ -28,6 +28,8 @@ class Pages:
     def __init__(self) -> None:
         self._keys, self.ranks, self.times_ns, self._log = np.zeros((4, 0), np.int64)
         self._last: Ints = np.zeros(0, np.int64)
+        # Whether a page's last reference was the first to new data.
+        self.new: Bools = np.zeros(0, np.bool_)
 
     def __len__(self) -> int:
         return len(self._keys)
@@ -64,11 +66,11 @@ class Pages:
         rows[:first], rows[first:][order] = self._log, np.repeat(in_use, edges[1:] - starts)
         earlier[1:], earlier[starts] = order[:-1] + first, self._last[in_use]
         previous[order] = earlier
-        return References(rows, first, previous, in_use, last, events["time_ns"][chosen[last]])
+        return References(rows, first, previous, in_use, last, events["time_ns"][chosen])
 
     def advance(self, references: References, joined_ns: Ints) -> None:
         """Make the period the previous one, and drop pages not watched since their last trap."""
-        self.times_ns[references.in_use] = references.times_ns
+        self.times_ns[references.in_use] = references.times_ns[references.last]
         self._last = np.full(len(self), -1)
         self._last[references.in_use] = references.last
         self._log = references.rows[references.first :].copy()
@@ -78,7 +80,16 @@ class Pages:
             self._last = np.append(np.cumsum(logged) - 1, -1)[self._last[kept]]
             self._log = (np.cumsum(kept) - 1)[self._log[logged]]
             self._keys, self.ranks = self._keys[kept], self.ranks[kept]
-            self.times_ns = self.times_ns[kept]
+            self.times_ns, self.new = self.times_ns[kept], self.new[kept]
+
+    def rows_last_used(self, frames: Ints, times_ns: Ints) -> Ints:
+        """Return the row of each frame whose latest reference was at that time, or else -1."""
+        found = np.full(len(frames), -1)
+        for split in (0, 1) if len(self) else ():
+            rows = np.searchsorted(self._keys, frames * 2 + split).clip(0, len(self) - 1)
+            same = (self._keys[rows] >> 1 == frames) & (self.times_ns[rows] == times_ns)
+            found[same] = rows[same]
+        return found
 
     def _rows(self, keys: Ints, ranks: Ints) -> Ints:
         places = np.searchsorted(self._keys, keys)
@@ -94,5 +105,7 @@ class Pages:
         ):
             column[old] = values
         self._keys, self.ranks, self.times_ns, self._last = columns
+        was_new, self.new = self.new, np.zeros(len(is_old), np.bool_)
+        self.new[old] = was_new
         self._keys[rows], self.ranks[rows], self._log = keys, ranks, old[self._log]
         return rows

@@ -1,18 +1,18 @@
 """How many of the guest's pages each sampled page stands for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from kvm_mrc.model.arrays import Floats, Ints
 from kvm_mrc.model.huge.regions import Regions
 from kvm_mrc.model.live.pages import Pages
-from kvm_mrc.model.sampling import REGION_PAGES, Period
+from kvm_mrc.model.sampling import RANKS, REGION_PAGES, Period
 from kvm_mrc.model.watch_times import NEVER, WatchTimes
 
 
 @dataclass(frozen=True)
-class Spread:
+class Variance:
     """The sampling variance of a count of pages, by its source."""
 
     of_pages: float
@@ -30,7 +30,7 @@ class PageWeights:
 
 
 class Weights:
-    """Inverse odds of being watched, for pages watched since the previous period began.
+    """Inverse inclusion probabilities, for pages watched since the previous period began.
 
     Younger pages weigh nothing. Arming makes them trap at once and in step, which says
     nothing about the guest.
@@ -41,28 +41,55 @@ class Weights:
         self._pages = WatchTimes()
         self._split_pages = WatchTimes()
         self._mature_ns = 0
+        self.turnover = 0.0
 
     def observe(self, period: Period, mature_ns: int) -> None:
         """Follow the period's plan and its region events."""
+        before, window = self._pages.window, period.plan.pages
+        moved = (window.start - before.start) % RANKS
+        self.turnover = min(moved / before.width, 1) if before.width else 0
         self._mature_ns = mature_ns
-        self._pages.move(period.plan.pages, period.start_ns)
+        self._pages.move(window, period.start_ns)
         self._split_pages.move(period.plan.split_pages, period.start_ns)
-        self.regions.observe(period, mature_ns)
+        self.regions.observe(period)
 
-    def weigh(self, pages: Pages) -> PageWeights:
-        """Return the weights of the pages as they stand."""
-        joined = self._pages.joined(pages.ranks)
-        now = np.full(len(pages), _inverse(self._pages.share_since(self._mature_ns)))
-        split = np.flatnonzero(pages.split)
+    def place(self, pages: Pages) -> PageWeights:
+        """Return since when the pages have been watched, with no weights yet."""
+        joined, split = self._pages.joined(pages.ranks), np.flatnonzero(pages.split)
         rows = self.regions.rows(pages.frames[split]) if len(split) else split
         if len(split):
             joined[split] = np.maximum(
                 self._split_pages.joined(pages.ranks[split]),
                 np.append(self.regions.split_since, NEVER)[rows],
             )
-            now[split] = np.append(self.regions.weights, 0)[rows] * self._within_region()
-        now[joined > self._mature_ns] = 0
-        return PageWeights(joined, now, split, rows)
+        return PageWeights(joined, np.zeros(0), split, rows)
+
+    def stratify(self, period: Period, pages: Pages, in_use: Ints) -> None:
+        """Weigh the split regions, given the rows of the pages that trapped in the period."""
+        if not len(self.regions):
+            return
+        rows = in_use[pages.split[in_use] & ~pages.new[in_use]]
+        rows = rows[self._split_pages.joined(pages.ranks[rows]) <= self._mature_ns]
+        if one_page := self._within_region() / REGION_PAGES:
+            self.regions.measure(period, pages.frames[rows], one_page)
+        self.regions.stratify(self._mature_ns, period)
+
+    def weigh(self, placed: PageWeights) -> PageWeights:
+        """Add the weights."""
+        now = np.full(len(placed.joined_ns), _inverse(self._pages.share_since(self._mature_ns)))
+        if len(placed.split):
+            of_regions = np.append(self.regions.weights, 0)[placed.region_rows]
+            now[placed.split] = of_regions * self._within_region()
+        now[placed.joined_ns > self._mature_ns] = 0
+        return replace(placed, now=now)
+
+    def catch_up(self, weights: PageWeights, rows: Ints) -> Floats | float:
+        """Return how many times each row's reference counts, to make up for regions not seen."""
+        if not len(weights.split):
+            return 1.0
+        factors = np.ones(len(weights.now))
+        factors[weights.split] = np.append(self.regions.catch_up, 1)[weights.region_rows]
+        return factors[rows]
 
     def of_history(self, pages: Pages, weights: PageWeights) -> Floats:
         """Weigh each page's last trap, which only the pages watched by then could report."""
@@ -76,36 +103,27 @@ class Weights:
 
     def coarsest(self) -> float:
         """Return the most pages that one sampled page in use can stand for."""
-        in_use = [stratum.weight for stratum in self.regions.strata if stratum.in_use]
+        in_use = [s.weights.max() for s in self.regions.strata if s.in_use and len(s.members)]
         return max(
             _inverse(self._pages.share_since(self._mature_ns)),
-            max(in_use, default=0) * self._within_region(),
+            float(max(in_use, default=0)) * self._within_region(),
         )
 
-    def unseen_pages(self) -> float:
-        """Return the size of the regions in use that no split region stands for."""
-        unseen = sum(stratum.unseen for stratum in self.regions.strata if stratum.in_use)
-        return unseen * REGION_PAGES * _inverse(self.regions.share)
+    def unseen_pages(self, new_data: bool = False) -> float:
+        """Return the likely use of the regions that no split region stands for."""
+        unseen = (
+            stratum.population * (1 if new_data else stratum.likely_fill)
+            for stratum in self.regions.strata
+            if stratum.in_use and not len(stratum.members)
+        )
+        return sum(unseen) * REGION_PAGES * _inverse(self.regions.share)
 
-    def spread(self, weights: PageWeights, in_use: Floats) -> Spread:
+    def variance(self, weights: PageWeights, in_use: Floats) -> Variance:
         """Estimate the variance of `in_use.sum()`: the weights of the pages used, or else 0."""
         split = in_use[weights.split]
-        of_pages = float((in_use * (in_use - 1)).sum() - (split * (split - 1)).sum())
-        rows = weights.region_rows[split > 0]
-        used = np.bincount(rows, minlength=len(self.regions)) * self._within_region()
-        of_regions = 0.0
-        for stratum in self.regions.strata:
-            if not (count := len(stratum.members)):
-                continue
-            sizes, weight, share = used[stratum.members], stratum.weight, self.regions.share
-            split_share = min(1, count / stratum.population)
-            between = sizes.var(ddof=1) if count > 1 else sizes[0] ** 2
-            within = (sizes * (self._within_region() - 1) * (1 - sizes / REGION_PAGES)).mean()
-            of_regions += weight**2 * count * between * (1 - split_share)
-            of_regions += weight**2 * count * max(0, within) * split_share
-            of_regions += stratum.population_variance * (sizes.mean() / share) ** 2
-            of_pages += weight * count * sizes.mean() ** 2 * (1 - share) / share
-        return Spread(max(of_pages, 0), of_regions)
+        of_pages = float(in_use @ (in_use - 1) - split @ (split - 1))
+        of_regions = self.regions.variance(self._within_region()) if len(split) else 0.0
+        return Variance(max(of_pages, 0), of_regions)
 
     def _within_region(self) -> float:
         return _inverse(self._split_pages.share_since(self._mature_ns))

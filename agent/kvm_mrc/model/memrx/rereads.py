@@ -18,8 +18,14 @@ _EDGES = np.geomspace(1e-4, 1, 466)
 # As for the working set, enough memory leaves this share of the misses.
 _TOLERATED = 0.05
 _FEWEST_RELOADS = 20
-_LEAST_REREADS_PER_SECOND = 100
+_LEAST_REREADS_PER_SECOND = 40
 _QUIET_SECONDS = 15
+_USUAL_SAMPLING, _MOST_STRETCH = 128, 10
+
+
+def sampling_stretch(sampling: int) -> float:
+    """Return how many times longer than usual it takes to see as many sampled blocks."""
+    return min(max(sampling / _USUAL_SAMPLING, 1), _MOST_STRETCH)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Rereads:
     reach_pages: int
     counts: Floats
     quiet_seconds: float
+    latest_pages: Floats  # the extra memory that each reload of the latest period needed
 
     @property
     def samples(self) -> int:
@@ -43,14 +50,16 @@ class Rereads:
         rates: Floats = (self.counts.sum() - saved) * self.sampling / self.seconds
         return rates
 
-    def thrashed(self) -> bool:
+    def thrashed(self, share: float = 1) -> bool:
         """Tell whether, over all this time, the guest kept reading what it had evicted."""
         least_pages = _LEAST_REREADS_PER_SECOND * self.seconds
-        return self.samples >= max(_FEWEST_RELOADS, least_pages / self.sampling)
+        return self.samples >= share * max(_FEWEST_RELOADS, least_pages / self.sampling)
 
-    def thrashing(self) -> bool:
-        """Tell whether it still does."""
-        return self.thrashed() and self.quiet_seconds < _QUIET_SECONDS
+    def thrashing(self, did: bool = False) -> bool:
+        """Tell whether it still does. If it `did` a period ago, half the evidence is enough."""
+        # At a low rate, a long wait for the next sampled block means nothing.
+        patience = max(_QUIET_SECONDS, 10 * self.seconds / max(self.samples, 1))
+        return self.thrashed(0.5 if did else 1) and self.quiet_seconds < patience
 
     def needed_pages(self) -> float:
         """Return the extra memory that would save nearly all of the reloads."""
@@ -85,7 +94,8 @@ class MemRx:
                 old_seconds, old_bins, old_counts = self._window.popleft()
                 self._seconds -= old_seconds
                 self._counts[old_bins] -= old_counts
-        return Rereads(self._seconds, self._sampling, self._reach, self._counts.copy(), self._quiet)
+        totals, latest = self._counts.copy(), shares[shares <= 1] * self._reach
+        return Rereads(self._seconds, self._sampling, self._reach, totals, self._quiet, latest)
 
     def _restart(self, sampling: int, reach_pages: int) -> None:
         self._sampling, self._reach = sampling, reach_pages

@@ -41,6 +41,10 @@ class Sample:
             if not np.array_equal(addresses, before[index])
         }
 
+    def frames_and_addresses(self) -> tuple[Ints, Ints]:
+        """Return each sampled page's number, and its address counted in pages."""
+        return self._pages["page"], self._pages["address"] // PAGE_BYTES
+
     def events(self, accesses: Accesses) -> Events:
         """Return an event for each access to a page that is sampled now."""
         rows = np.searchsorted(self._pages["address"], accesses["address"])

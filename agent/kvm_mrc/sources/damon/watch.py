@@ -7,6 +7,7 @@ import numpy as np
 from kvm_mrc.errors import UserError
 from kvm_mrc.model.arrays import PAGE_BYTES
 from kvm_mrc.model.sampling import Events, Plan, Window
+from kvm_mrc.sources import source
 from kvm_mrc.sources.damon.claim import Claim, explained
 from kvm_mrc.sources.damon.sample import LISTS, Block, Sample
 from kvm_mrc.sources.damon.survey import Survey
@@ -70,6 +71,10 @@ class DamonWatch:
         cut = np.searchsorted(accesses["time_ns"], until_ns)
         self._pending = [accesses[cut:].copy()]
         return self._sample.events(accesses[:cut])
+
+    def sample(self) -> source.Sample:
+        """List what the latest plan samples."""
+        return source.Sample(*self._sample.frames_and_addresses())
 
     def counters(self) -> Counters:
         """Check on the VM and its kdamond, and read the counters."""

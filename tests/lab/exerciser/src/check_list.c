@@ -44,26 +44,22 @@ static void compare(struct vm *vm, struct lease *lease)
 	lease_rearm(lease);
 }
 
+static void expect_all_right(void)
+{
+	count(listed_pages);
+	count(wrong_addresses);
+	count(wrong_pages);
+	expect(listed_pages > 0 && wrong_addresses == 0 && wrong_pages == 0);
+}
+
 void check_list(void)
 {
 	struct vm *vm = vm_create(PAGES, HUGE_PAGES);
-	struct lease lease = lease_take(getpid(), KVM_SAMPLE_F_REGIONS);
+	struct lease lease = lease_take(getpid(), 0);
 	struct kvm_sample_list too_long = { .room = KVM_SAMPLE_MAX_CAPACITY + 1 };
 	struct kvm_sample_list nowhere = { .room = 1 };
 
-	if (lease.flags & KVM_SAMPLE_F_REGIONS) {
-		/* One region by its rank, and another, unless it is the same, by its number. */
-		lease.config.regions = EVERY_RANK;
-		lease.config.split_regions = ONE_IN(2);
-		lease.config.split_pages = ONE_IN(4);
-		lease.config.split[lease.config.nr_split++] = DATA_GFN / REGION_PAGES;
-		lease_configure(&lease);
-		compare(vm, &lease);
-	}
-	close(lease.fd);
-
 	/* One window is longer than the slot and one shorter, which KVM lists differently. */
-	lease = lease_take(getpid(), 0);
 	lease_watch(&lease, ONE_IN(3));
 	compare(vm, &lease);
 	lease_watch(&lease, ONE_IN(10));
@@ -71,8 +67,20 @@ void check_list(void)
 
 	expect(ioctl(lease.fd, KVM_SAMPLE_LIST, &too_long) < 0 && errno == EINVAL);
 	expect(ioctl(lease.fd, KVM_SAMPLE_LIST, &nowhere) < 0 && errno == EFAULT);
-	count(listed_pages);
-	count(wrong_addresses);
-	count(wrong_pages);
-	expect(listed_pages > 0 && wrong_addresses == 0 && wrong_pages == 0);
+	expect_all_right();
+}
+
+void check_list_regions(void)
+{
+	struct vm *vm = vm_create(PAGES, HUGE_PAGES);
+	struct lease lease = lease_take(getpid(), KVM_SAMPLE_F_REGIONS);
+
+	/* One region by its rank, and another, unless it is the same, by its number. */
+	lease.config.regions = EVERY_RANK;
+	lease.config.split_regions = ONE_IN(2);
+	lease.config.split_pages = ONE_IN(4);
+	lease.config.split[lease.config.nr_split++] = DATA_GFN / REGION_PAGES;
+	lease_configure(&lease);
+	compare(vm, &lease);
+	expect_all_right();
 }

@@ -17,6 +17,7 @@
 void check_stratified(void);
 void check_window_moves(void);
 void check_list(void);
+void check_list_regions(void);
 void check_exit_path(void);
 void check_memory_intact(void);
 void check_mmio(void);

@@ -19,7 +19,7 @@ static const struct check {
 	CHECK(huge_regions),	CHECK(huge_pages),	CHECK(huge_code),
 	CHECK(dirty_log),	CHECK(dirty_log_huge),	CHECK(close),
 	CHECK(bad_ioctls),	CHECK(protected_vm),	CHECK(teardown_race),
-	CHECK(list),
+	CHECK(list),		CHECK(list_regions),
 };
 
 static _Noreturn void usage(void)

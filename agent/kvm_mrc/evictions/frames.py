@@ -1,0 +1,115 @@
+"""Which of the sampled frames were given other data, by disk I/O or by a discard."""
+
+import numpy as np
+
+from kvm_mrc.evictions.records import Records, Seen
+from kvm_mrc.model.arrays import Ints
+from kvm_mrc.model.sampling import REFILL, REGION_PAGES, Refill, Refills
+from kvm_mrc.sources.source import Sample
+
+_UNKNOWN, _EMPTY = -1, -2
+# A frame that joins the sample this soon after its region was discarded is taken to be empty.
+_EMPTY_FOR_NS = 600 * 10**9
+_MOST_DISCARDS = 1 << 14
+# The sampled writes that the share of writes in place goes by.
+_WRITES_REMEMBERED = 200
+
+
+class SampledFrames:
+    """Holds the block that each sampled frame last moved. `bounds` are those of guest RAM."""
+
+    def __init__(self, bounds: Ints) -> None:
+        self._bounds = bounds
+        self._addresses, self._frames, self._blocks = np.zeros((3, 0), np.int64)
+        self._joined_empty = np.zeros(0, REFILL)
+        # The discarded regions of the address space, in order, and when each last was.
+        self._regions, self._discarded_ns = np.zeros((2, 0), np.int64)
+        self._writes = self._in_place = 0.0
+
+    def follow(self, sample: Sample, now_ns: int) -> bool:
+        """Take these to be the sampled frames, and tell whether that is a change."""
+        addresses, first = np.unique(sample.addresses, return_index=True)
+        if np.array_equal(addresses, self._addresses):
+            return False
+        rows = _rows(self._addresses, addresses)
+        self._addresses, self._frames = addresses, sample.frames[first]
+        self._blocks = np.append(self._blocks, _UNKNOWN)[rows]
+        fresh = self._regions[self._discarded_ns > now_ns - _EMPTY_FOR_NS]
+        empty = (rows < 0) & (_rows(fresh, addresses // REGION_PAGES) >= 0)
+        self._joined_empty = _refills(now_ns, self._frames[empty], Refill.DISCARDED)
+        return True
+
+    def refills(self, records: Records) -> Refills:
+        """Return what the records show. Sampled blocks' writes are among them."""
+        joined, self._joined_empty = self._joined_empty, self._joined_empty[:0]
+        if not len(records):
+            return joined
+        kinds = records["kind"]
+        self._note_writes(records[kinds == Seen.WRITTEN])
+        discarded = self._discard(records[kinds == Seen.FRAMES_DISCARDED][-_MOST_DISCARDS:])
+        moved = self._move(records[(kinds == Seen.FRAME_READ) | (kinds == Seen.FRAME_WRITTEN)])
+        found = np.concatenate((joined, discarded, moved))
+        return found[np.argsort(found["time_ns"], kind="stable")]
+
+    def _note_writes(self, writes: Records) -> None:
+        memory = np.exp(-len(writes) / _WRITES_REMEMBERED)
+        self._writes = self._writes * memory + len(writes)
+        self._in_place = self._in_place * memory + int(np.count_nonzero(writes["same_page"]))
+
+    def _move(self, records: Records) -> Refills:
+        rows = _rows(self._addresses, records["page"])
+        order = np.flatnonzero(rows >= 0)[np.argsort(rows[rows >= 0], kind="stable")]
+        records, rows = records[order], rows[order]
+        blocks, held = records["block"], self._blocks[rows]
+        held[1:] = np.where(rows[1:] == rows[:-1], blocks[:-1], held[1:])
+        self._blocks[rows] = blocks
+
+        # Where a frame's past is unknown, the sampled blocks say how many writes are in place.
+        lots = (blocks >> 3) % 1009 * 625 % 1009 / 1009
+        moves = np.where(
+            held == _UNKNOWN, lots >= self._in_place / max(self._writes, 1), held != blocks
+        )
+        reads = records["kind"] == Seen.FRAME_READ
+        kinds = np.where(reads, Refill.READ, Refill.WRITTEN)
+        found = _refills(records["extra"].astype(np.int64), self._frames[rows], kinds)
+        return found.compress(reads | moves)
+
+    def _discard(self, records: Records) -> Refills:
+        """Return the latest discard of each sampled frame."""
+        block = np.searchsorted(self._bounds, records["page"], "right")
+        records, ram_ends = records[block % 2 == 1], self._bounds[block[block % 2 == 1]]
+        starts, times = records["page"], records["extra"].astype(np.int64)
+        ends = starts + np.minimum(records["block"], ram_ends - starts)
+        latest = _latest_covering(self._addresses, starts, ends, times)
+        self._blocks[latest > 0] = _EMPTY
+
+        # Only whole regions are remembered, which is how Linux reports free pages.
+        firsts, lasts = -(-starts // REGION_PAGES), ends // REGION_PAGES
+        if (firsts < lasts).any():
+            spans = self._bounds.reshape(-1, 2) // REGION_PAGES
+            regions = np.concatenate([np.arange(*span) for span in spans.tolist()])
+            before = np.append(self._discarded_ns, 0)[_rows(self._regions, regions)]
+            when = np.maximum(before, _latest_covering(regions, firsts, lasts, times))
+            self._regions, self._discarded_ns = regions[when > 0], when[when > 0]
+        return _refills(latest[latest > 0], self._frames[latest > 0], Refill.DISCARDED)
+
+
+def _latest_covering(points: Ints, starts: Ints, ends: Ints, times_ns: Ints) -> Ints:
+    """Return, for each of the sorted points, the time of the last range that holds it, or 0."""
+    latest = np.zeros(len(points), np.int64)
+    spans = np.stack((*np.searchsorted(points, (starts, ends)), times_ns), axis=1)
+    for low, high, time_ns in spans[spans[:, 0] < spans[:, 1]].tolist():
+        latest[low:high] = time_ns
+    return latest
+
+
+def _rows(known: Ints, wanted: Ints) -> Ints:
+    """Return the place of each wanted value among the sorted known ones, or -1."""
+    rows = np.searchsorted(known, wanted)
+    return np.where(np.append(known, -1)[rows] == wanted, rows, -1)
+
+
+def _refills(times_ns: Ints | int, frames: Ints, kinds: Ints | int) -> Refills:
+    refills = np.zeros(len(frames), REFILL)
+    refills["time_ns"], refills["page"], refills["kind"] = times_ns, frames, kinds
+    return refills

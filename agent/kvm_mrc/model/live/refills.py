@@ -1,0 +1,194 @@
+"""Tells the first reference to new data from the reuse of old data in the same frame.
+
+A read or a discard marks the frame's next reference, or the one just before a read if the guest
+zeroes the pages that it allocates. Written data shows only at writeback, so a reference to a
+rested page stays in doubt until then, and meanwhile counts as most like it lately turned out.
+"""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kvm_mrc.model.arrays import Bools, Ints
+from kvm_mrc.model.live.pages import UNSEEN, Pages, References
+from kvm_mrc.model.sampling import REFILL, Period, Refill, Refills
+
+# Linux writes a page back within 35 seconds.
+_WRITEBACK_NS = 45 * 10**9
+_ZEROING_NS = 2 * 10**9
+# Read-ahead brings a page in a little before its reader gets there.
+_READ_AHEAD_NS = 6 * 10**9
+_MOST_WAITING = 1 << 14
+# The doubts of each kind that guesses go by, and what a period leaves of the counts of reuse.
+_DOUBTS_REMEMBERED, _REUSE_MEMORY = 200, 0.98
+
+_MS_BITS = 22
+_YOUNG_NS = 15 * 10**9
+
+
+class _Past(IntEnum):
+    """What was known of a page when it was referenced."""
+
+    REUSED = 0
+    JUST_WATCHED = 1
+    LONG_UNUSED = 2
+    ONLY_FILLED = 3
+
+
+_UNUSED = np.array([_Past.LONG_UNUSED, _Past.ONLY_FILLED])
+
+
+# A reference in doubt. `size` and `weight` say how the histogram of `period` counted it.
+DOUBT = np.dtype(
+    [
+        *((name, np.int64) for name in ("page", "time_ns", "period", "past")),
+        *((name, np.float64) for name in ("size", "weight")),
+        *((name, np.bool_) for name in ("censored", "guess", "refilled")),
+    ]
+)
+Doubts = NDArray[np.void]
+
+
+class _Timeline:
+    """Finds, among things that happened to frames, a frame's nearest one to a time."""
+
+    def __init__(self, frames: Ints, times_ns: Ints, now_ns: int) -> None:
+        self._origin_ms = now_ns // 10**6 - (1 << _MS_BITS - 1)
+        keys = self._key(frames, times_ns)
+        order = np.argsort(keys, kind="stable")
+        self._keys, self._order = keys[order], np.append(order, -1)
+        self._frames, self._times_ns = np.append(frames, -1), np.append(times_ns, 0)
+
+    def before(self, frames: Ints, times_ns: Ints, within_ns: int | Ints) -> Ints:
+        """Return the index of each frame's latest that is no more than so long before, or -1."""
+        found = self._order[self._keys.searchsorted(self._key(frames, times_ns), "right") - 1]
+        near = (self._frames[found] == frames) & (times_ns - self._times_ns[found] <= within_ns)
+        return np.where(near, found, -1)
+
+    def after(self, frames: Ints, times_ns: Ints) -> Ints:
+        """Return the index of each frame's next, or -1."""
+        found = self._order[self._keys.searchsorted(self._key(frames, times_ns), "right")]
+        return np.where(self._frames[found] == frames, found, -1)
+
+    def _key(self, frames: Ints, times_ns: Ints) -> Ints:
+        offsets = (times_ns // 10**6 - self._origin_ms).clip(0, (1 << _MS_BITS) - 1)
+        keys: Ints = frames << _MS_BITS | offsets
+        return keys
+
+
+@dataclass(frozen=True)
+class Novelty:
+    """For each of a period's references, whether it is taken for the first to new data."""
+
+    new: Bools
+    doubted: Bools
+    past: Ints
+
+
+class RefillMatcher:
+    """Matches one VM's refills to its references."""
+
+    def __init__(self) -> None:
+        self._waiting = self._reads = np.zeros(0, REFILL)
+        self._doubts = np.zeros(0, DOUBT)
+        # By their page's past, the doubts that ended as refills and as reuses.
+        self._late, self._cleared = np.zeros((2, len(_Past)))
+        self._filled = self._reused = 0.0
+
+    @property
+    def reused_share(self) -> float:
+        """The share of new data that the guest comes back to."""
+        return min(1.0, self._reused / max(self._filled, 1.0))
+
+    def match(
+        self, period: Period, pages: Pages, references: References, joined_ns: Ints
+    ) -> Novelty:
+        """Judge the period's references, and note what its refills say of earlier ones."""
+        refills = period.refills if period.refills is not None else np.zeros(0, REFILL)
+        rows, times = references.rows[references.first :], references.times_ns
+        frames, rested = pages.frames[rows], references.previous < 0
+        # A page in steady use that moves about the disk, as on btrfs, is still the same page.
+        suspects = np.flatnonzero(rested)
+        is_write = refills["kind"] == Refill.WRITTEN
+        reach = np.where(is_write, _WRITEBACK_NS, _ZEROING_NS * (refills["kind"] == Refill.READ))
+
+        timeline, found = _Timeline(frames, times, period.end_ns), np.full(len(refills), -1)
+        others, writes = refills[~is_write], refills[is_write]
+        found[~is_write] = timeline.before(others["page"], others["time_ns"], reach[~is_write])
+        of_suspects = _Timeline(frames[suspects], times[suspects], period.end_ns)
+        latest = of_suspects.before(writes["page"], writes["time_ns"], _WRITEBACK_NS)
+        found[is_write] = np.append(suspects, -1)[latest]
+        missed, late = found < 0, np.zeros(len(refills), np.bool_)
+        late[missed] = self._match_late(refills[missed], reach[missed], pages, period.end_ns)
+
+        waiting = np.concatenate((self._waiting, refills[missed & ~late & ~is_write]))
+        following = timeline.after(waiting["page"], waiting["time_ns"])
+        self._waiting = _newest_of_each_page(waiting[following < 0])
+        refilled = np.zeros(len(rows) + 1, np.bool_)
+        refilled[found] = refilled[following] = True
+        refilled = refilled[:-1] | self._follow_reads(refills, frames, times, period.end_ns)
+
+        self._filled, self._reused = self._filled * _REUSE_MEMORY, self._reused * _REUSE_MEMORY
+        self._filled += int(np.count_nonzero(refilled & rested))
+        # A write that was seen in time, or too late, also says what rested pages are used for.
+        self._learn(np.repeat(_UNUSED, np.count_nonzero(is_write & ~late)), refilled=True)
+
+        unseen = np.where(
+            times - joined_ns[rows] < _YOUNG_NS, _Past.JUST_WATCHED, _Past.LONG_UNUSED
+        )
+        seen = np.where(pages.new[rows], _Past.ONLY_FILLED, _Past.REUSED)
+        past, doubted = np.where(pages.times_ns[rows] == UNSEEN, unseen, seen), rested & ~refilled
+        # Refills are known sooner than reuses, so a few must not outvote pages that may be in use.
+        against = np.maximum(self._cleared + 1, np.bincount(past[doubted], minlength=len(_Past)))
+        against[_UNUSED] = self._cleared[_UNUSED] + 1
+        return Novelty(refilled | doubted & (self._late > against)[past], doubted, past)
+
+    def doubt(self, doubts: Doubts) -> None:
+        """Keep references that a later write may yet show to be refills."""
+        self._doubts = np.concatenate((self._doubts, doubts))
+
+    def settle(self, now_ns: int, pages: Pages) -> Doubts:
+        """Return the references whose doubt has ended, and that were not counted as they should."""
+        ended = self._doubts["refilled"] | (self._doubts["time_ns"] < now_ns - _WRITEBACK_NS)
+        settled, self._doubts = self._doubts.compress(ended), self._doubts[~ended]
+        cleared = settled["past"][~settled["refilled"]]
+        self._learn(cleared, refilled=False)
+        self._reused += int(np.count_nonzero(cleared == _Past.ONLY_FILLED))
+        settled = settled.compress(settled["guess"] != settled["refilled"])
+        _note(pages, settled)
+        return settled
+
+    def _learn(self, pasts: Ints, *, refilled: bool) -> None:
+        counts = np.bincount(pasts, minlength=len(_Past))
+        memory = np.exp(-counts / _DOUBTS_REMEMBERED)
+        self._late = self._late * memory + counts * refilled
+        self._cleared = self._cleared * memory + counts * (not refilled)
+
+    def _match_late(self, refills: Refills, reach_ns: Ints, pages: Pages, now_ns: int) -> Bools:
+        doubts = self._doubts
+        timeline = _Timeline(doubts["page"], doubts["time_ns"], now_ns)
+        found = timeline.before(refills["page"], refills["time_ns"], reach_ns)
+        shown = np.unique(found[found >= 0])
+        doubts["refilled"][shown] = True
+        self._learn(doubts["past"][shown], refilled=True)
+        self._filled += len(shown)
+        _note(pages, doubts[shown])
+        return found >= 0
+
+    def _follow_reads(self, refills: Refills, frames: Ints, times_ns: Ints, now_ns: int) -> Bools:
+        reads = np.concatenate((self._reads, refills[refills["kind"] == Refill.READ]))
+        self._reads = reads[reads["time_ns"] > now_ns - _READ_AHEAD_NS][-_MOST_WAITING:]
+        timeline = _Timeline(reads["page"], reads["time_ns"], now_ns)
+        return timeline.before(frames, times_ns, _READ_AHEAD_NS) >= 0
+
+
+def _note(pages: Pages, doubts: Doubts) -> None:
+    rows = pages.rows_last_used(doubts["page"], doubts["time_ns"])
+    pages.new[rows[rows >= 0]] = doubts["refilled"][rows >= 0]
+
+
+def _newest_of_each_page(refills: Refills) -> Refills:
+    _, from_end = np.unique(refills["page"][::-1], return_index=True)
+    return refills[np.sort(len(refills) - 1 - from_end)][-_MOST_WAITING:]

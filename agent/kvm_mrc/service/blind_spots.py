@@ -1,0 +1,23 @@
+"""Why a VM's curve may count new data as reuse, and what the operator can do about it."""
+
+from kvm_mrc.discovery.vm import Vm
+from kvm_mrc.evictions.monitor import DiskView
+
+_BOUND = "an upper bound: new data counts as reuse"
+
+
+def unseen_refills(vm: Vm, view: DiskView | None, lists_sample: bool) -> str | None:
+    """Return the reason and its remedy, or None. `view` is None if evictions are off."""
+    if not vm.disks.seen and not vm.disks.unseen and not vm.reports_free_pages:
+        return None
+    if view is None:
+        return f'{_BOUND} until you set evictions = "io"'
+    if view.problem:
+        return f"{_BOUND}, because {view.problem}"
+    if not lists_sample:
+        return f"{_BOUND} until this release's KVM modules are loaded"
+    if vm.disks.unseen:
+        return (
+            f"{_BOUND} if its disk is not covered; attach that as a host block device, such as krbd"
+        )
+    return None

@@ -1,0 +1,104 @@
+"""The long horizon's working set for guests that stream, log, run jobs and hold idle memory."""
+
+import argparse
+import json
+import shutil
+import time
+from collections import defaultdict
+from contextlib import ExitStack
+from pathlib import Path
+
+from lab import boot_host
+from lab.agent import Agent
+from lab.chores import GUESTS
+from lab.progress import say
+
+MIB = 1 << 20
+HORIZON_SECONDS = 300
+_SETTLE_SECONDS = 15
+
+
+def fill_cache(guest):
+    """Wait until the guest has read more than it can hold."""
+    while int(guest.command("exec cat /sys/block/vda/stat").split()[2]) * 512 < 340 * MIB:
+        time.sleep(2)
+
+
+def states_of(reports):
+    """Return the states that a guest went through, with its disks' verdicts."""
+    seen = [f"{r['state']}/{r['growth']['state']}" if r["growth"] else r["state"] for r in reports]
+    return [state for state, before in zip(seen, [None, *seen], strict=False) if state != before]
+
+
+def row(name, reports):
+    curve, (least, most) = reports[-1]["long"], GUESTS[name].uses_mib
+    size, low, high = (curve[f"working_set{end}_bytes"] for end in ("", "_low", "_high"))
+    found = f"{size / MIB:.1f} +/-{max(high - size, size - low) / size:.0%}" if size else "-"
+    settled = next(i for i, report in enumerate(reports) if report["state"] != "warming_up")
+    again = sum(report["state"] == "warming_up" for report in reports[settled:])
+    cells = (
+        name,
+        least if least == most else f"{least} to {most}",
+        found,
+        f"{curve['refills_per_second']:.0f}",
+        f"{max(report['cost']['traps_per_second'] for report in reports[settled:]):.0f}",
+        f"{max(report['cost']['split_share'] or 0 for report in reports[settled:]):.1%}",
+        again,
+        states_of(reports)[-1],
+    )
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def run(host, names, seconds, keep):
+    agent, reports = Agent(host), defaultdict(list)
+    guests = {name: GUESTS[name].boot(host, name) for name in names}
+    # The disk probes take minutes to compile beside busy guests, so that is done first.
+    agent.start(long_horizon=HORIZON_SECONDS)
+    for name in names:
+        if agent.wait_for(name, lambda report: report["cost"])["growth"]:
+            agent.wait_for_disks(name)
+    agent.reload(long_horizon=HORIZON_SECONDS, exclude=["*"])
+    for name, guest in guests.items():
+        GUESTS[name].start(guest)
+    if "table" in guests:
+        fill_cache(guests["table"])
+    time.sleep(_SETTLE_SECONDS)
+    agent.reload(long_horizon=HORIZON_SECONDS)
+    agent.follow(names[-1], 1)
+    with ExitStack() as stack:
+        paths = [stack.enter_context(agent.recording(name)) for name in names if keep]
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            for name, report in agent.reports().items():
+                if report["time"] not in [seen["time"] for seen in reports[name][-1:]]:
+                    reports[name].append(report)
+            if keep:
+                (keep / "reports.json").write_text(json.dumps(reports))
+            time.sleep(3)
+        for path in paths:
+            shutil.copy(path, keep)
+    for name in names:
+        say(f"{name}: {', '.join(states_of(reports[name]))}")
+    return [row(name, reports[name]) for name in names]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("guests", nargs="*", help=f"any of {', '.join(GUESTS)}; by default all")
+    parser.add_argument("--huge", choices=("on", "off"), action="append", help="by default both")
+    parser.add_argument("--seconds", type=float, default=HORIZON_SECONDS + 60)
+    parser.add_argument("--keep", type=Path, help="a folder for recordings and reports")
+    args = parser.parse_args()
+    titles = "uses, MiB|working set|refills/s|peak traps/s|peak split|warmed up again|last state"
+    for huge in args.huge or ("on", "off"):
+        keep = args.keep and args.keep / huge
+        if keep:
+            keep.mkdir(parents=True, exist_ok=True)
+        with boot_host(7168, thp=huge == "on") as host:
+            rows = run(host, args.guests or list(GUESTS), args.seconds, keep)
+        print(f"| huge pages {huge} | {titles.replace('|', ' | ')} |\n|{' --- |' * 8}")
+        print("\n".join(rows), flush=True)
+
+
+if __name__ == "__main__":
+    main()

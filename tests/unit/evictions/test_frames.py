@@ -1,0 +1,58 @@
+"""Which I/O and which discards give a sampled frame other data."""
+
+import numpy as np
+import pytest
+
+from kvm_mrc.evictions.frames import SampledFrames
+from kvm_mrc.evictions.records import Seen, no_records
+from kvm_mrc.model.sampling import Refill
+from kvm_mrc.sources.source import Sample
+
+RAM, PAGES = 1 << 30, 1 << 16
+
+
+def watching(*frames, found=None):
+    found = found or SampledFrames(np.array([RAM, RAM + PAGES]))
+    found.follow(Sample(np.array(frames), RAM + np.array(frames)), 1000)
+    return found
+
+
+def refills(frames, *rows):
+    records = no_records(len(rows))
+    for time_ns, (record, (kind, frame, block)) in enumerate(zip(records, rows, strict=True)):
+        record["kind"], record["page"], record["block"] = kind, RAM + frame, block
+        record["extra"], record["same_page"] = time_ns + 1, kind == Seen.WRITTEN and block > 0
+    return [(page, kind) for _, page, kind in frames.refills(records).tolist()]
+
+
+def test_a_read_is_a_refill_and_a_write_only_to_another_block():
+    frames = watching(3, 9)
+    rows = (Seen.FRAME_READ, 3, 80), (Seen.FRAME_WRITTEN, 3, 80), (Seen.FRAME_READ, 4, 88)
+    assert refills(frames, *rows) == [(3, Refill.READ)]
+    frames = watching(1, 3, found=frames)
+    assert refills(frames, (Seen.FRAME_WRITTEN, 3, 80)) == []
+    rows = (Seen.FRAME_WRITTEN, 3, 96), (Seen.FRAME_WRITTEN, 3, 96), (Seen.FRAME_READ, 9, 8)
+    assert refills(frames, *rows) == [(3, Refill.WRITTEN)]
+
+
+@pytest.mark.parametrize("in_place", [0, 30, 100])
+def test_a_write_from_a_frame_with_no_known_past_goes_by_the_sampled_blocks(in_place):
+    frames = watching(*range(1000))
+    refills(frames, *((Seen.WRITTEN, 0, n < in_place) for n in range(100)))
+    found = refills(frames, *((Seen.FRAME_WRITTEN, n, 8 * n) for n in range(1000)))
+    assert len(found) == pytest.approx(1000 - 10 * in_place, abs=15)
+
+
+def test_a_discard_reaches_the_frames_in_it_and_those_that_join_soon_after():
+    frames = watching(511, 512, 1535, 1536)
+    found = refills(frames, (Seen.FRAMES_DISCARDED, 512, 1024))
+    assert found == [(512, Refill.DISCARDED), (1535, Refill.DISCARDED)]
+    assert refills(watching(500, 512, 700, found=frames)) == [(700, Refill.DISCARDED)]
+    frames.follow(Sample(np.array([800]), np.array([RAM + 800])), 10**12)
+    assert refills(frames) == []
+
+
+def test_discards_outside_the_guests_memory_or_past_its_end_do_no_harm():
+    frames = watching(0, PAGES - 1)
+    rows = (Seen.FRAMES_DISCARDED, -5, 1 << 51), (Seen.FRAMES_DISCARDED, PAGES - 2, 1 << 51)
+    assert refills(frames, *rows) == [(PAGES - 1, Refill.DISCARDED)]
