@@ -13,6 +13,7 @@ from kvm_mrc.cli.setting_flags import load_settings, setting_flags
 from kvm_mrc.config import read_config
 from kvm_mrc.config_warnings import doubtful_settings, unmatched_protections
 from kvm_mrc.errors import UserError
+from kvm_mrc.pool.config import read_pool_config
 from kvm_mrc.settings import Settings, checked
 
 CASES = Path(__file__).parent / "cases"
@@ -154,3 +155,8 @@ def test_a_slip_in_the_syntax_is_told_how_to_mend(tmp_path, text, remedy):
     with pytest.raises(UserError) as refusal:
         read_config(tmp_path / "config.toml")
     assert str(refusal.value).endswith(remedy)
+
+
+def test_a_tenant_with_dots_in_its_name_is_told_to_add_quotes():
+    with pytest.raises(UserError, match=r'add quotes: \[tenants\."web\.example\.com"\]'):
+        read_pool_config(CASES / "dotted-tenant.pool.toml")
