@@ -1,5 +1,6 @@
 """A client of the pool that never fails: a pool that is gone or slow has nothing in it."""
 
+import itertools
 import logging
 import socket
 import threading
@@ -14,6 +15,7 @@ _CONNECTIONS = 8
 _RECEIVE_BYTES = 120 << 10
 _SECONDS_FOR_EACH_KEY = 0.0005
 _PROBE_SECONDS = 0.5
+_MOST_PROBE_BACKOFF = 8
 # Requests back to back would find the pool awake, and so quicker than a guest's reads do.
 _SECONDS_BETWEEN_PROBES = 0.005
 _QUIET_SECONDS = 60
@@ -97,8 +99,8 @@ class PoolClient:
         threading.Thread(target=self._probe, args=[loud], name="probe", daemon=True).start()
 
     def _probe(self, loud: bool) -> None:
-        while True:
-            time.sleep(_PROBE_SECONDS)
+        for attempt in itertools.count(1):
+            time.sleep(_PROBE_SECONDS * min(attempt, _MOST_PROBE_BACKOFF))
             with suppress(OSError):
                 # The idle connections may be those of a pool that has since restarted.
                 self._idle = []
