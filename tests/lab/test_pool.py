@@ -1,45 +1,23 @@
 """The pool's real unit, with a guest on vsock and a host that runs short of memory."""
 
 import json
-import re
-import shlex
 
 import pytest
 
 from lab import apt
 from lab.boot import boot_host
-from lab.host import CHECKOUT_INSIDE
 from lab.parallel import concurrently
+from pool.in_lab import UNIT, configure_pool, from_host, metric, oom_kills
 from pool.servers import MIB, wait_until
 
 POOL_MIB = 200
 CID = 7
-UNIT = "kvm-mrc-pool"
-LOCAL = "/run/kvm-mrc-pool/local.sock"
 VSOCK = f"<vsock model='virtio'><cid auto='no' address='{CID}'/></vsock>"
-
-# Stores so many megabytes, sends some commands, and prints the replies.
-CLIENT = """
-import socket, sys
-link = socket.socket(socket.AF_UNIX)
-link.connect(sys.argv[1])
-for number in range(20 * int(sys.argv[3])):
-    link.sendall(b"set %d 0 0 50000 noreply\\r\\n%b\\r\\n" % (number, bytes(50000)))
-link.sendall(sys.argv[2].encode())
-link.shutdown(socket.SHUT_WR)
-sys.stdout.write(link.makefile().read())
-""".strip()
 
 
 def configure(lab, verb, cid=CID):
-    config = (
-        f'reserve = "200MiB"\nmax_size = "{POOL_MIB}MiB"\n'
-        f'tenants.guest.cid = {cid}\ntenants.local.socket = "{LOCAL}"\n'
-    )
-    lab.run(
-        f"mkdir -p /etc/kvm-mrc; printf %s {shlex.quote(config)} >/etc/kvm-mrc/pool.toml\n"
-        f"systemctl {verb} {UNIT} || {{ journalctl -n 30 -u {UNIT}; exit 1; }}"
-    )
+    settings = f'reserve = "200MiB"\nmax_size = "{POOL_MIB}MiB"\ntenants.guest.cid = {cid}'
+    configure_pool(lab, verb, settings)
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +25,6 @@ def lab():
     """A small host of its own, which the pool fills quickly."""
     apt.install(["socat"])
     with boot_host(896, thp=False) as host:
-        host.run(f"cp {CHECKOUT_INSIDE}/deploy/{UNIT}.service /etc/systemd/system")
         host.run("modprobe vhost_vsock")
         modules = ["vmw_vsock_virtio_transport"]
         concurrently(
@@ -65,15 +42,6 @@ def from_guest(lab, *lines):
     return lab.guest("a").command(command).split()
 
 
-def from_host(lab, text="", megabytes=0):
-    return lab.run(["python3", "-S", "-c", CLIENT, LOCAL, text, str(megabytes)]).stdout.split()
-
-
-def metric(lab, name):
-    metrics = lab.run("curl -sSf http://127.0.0.1:9878/metrics").stdout
-    return float(re.search(rf"^kvm_mrc_pool_{name} (\S+)$", metrics, re.MULTILINE)[1])
-
-
 def fill_and_size_a_hog(lab):
     """Fill the pool. Return a command that needs all available memory and most of the pool's."""
     # After a stall the pool stays small for a while.
@@ -82,10 +50,6 @@ def fill_and_size_a_hog(lab):
     size, available = metric(lab, "size_bytes"), metric(lab, "available_bytes")
     assert size > 0.75 * POOL_MIB * MIB
     return f"dd if=/dev/zero of=/dev/null count=1 iflag=fullblock bs={available + size * 0.75:.0f}"
-
-
-def oom_kills(lab):
-    return re.findall(r"Killed process (\d+)", lab.run("dmesg").stdout)
 
 
 def pool_pid(lab):
@@ -101,6 +65,17 @@ def test_a_guest_stores_and_fetches_its_own_keys(lab):
     status = "setpriv --reuid nobody kvm-mrc pool status --json"
     assert [tenant["items"] for tenant in json.loads(lab.run(status).stdout)["tenants"]] == [1, 0]
     assert lab.run(f"ps -o uid= {pool_pid(lab)}").stdout.strip() != "0"
+
+
+@pytest.mark.soak
+def test_a_guest_that_was_away_finds_none_of_its_old_keys(lab):
+    assert from_guest(lab, "set greeting 0 0 5", "hello", "quit") == ["STORED"]
+    assert "hello" in from_guest(lab, "get greeting", "quit")
+    # A save is a migration to a file.
+    lab.run("virsh -q save a /var/tmp/a && virsh -q restore /var/tmp/a && rm /var/tmp/a")
+    replies = from_guest(lab, "get greeting", "set greeting 0 0 5", "hello", "quit")
+    assert replies == ["END", "STORED"]
+    assert "hello" in from_guest(lab, "get greeting", "quit")
 
 
 def test_a_guest_with_another_address_is_refused(lab):
