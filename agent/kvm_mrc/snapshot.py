@@ -39,9 +39,6 @@ class Curve:
     miss_ratio_low: tuple[float, ...]
     miss_ratio_high: tuple[float, ...]
     refills_per_second: float = 0.0
-    # All the memory known to hold data from disk, and the other memory that is used in a period.
-    disk_backed_bytes: int | None = None
-    active_anonymous_bytes: int | None = None
 
 
 @dataclass(frozen=True)

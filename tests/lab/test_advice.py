@@ -27,6 +27,7 @@ def advice_when(agent, basis):
 
 def test_advice_is_safe_and_outlasts_a_crash_and_a_pause(host, guest):
     guest.command(f"fill {HELD_MIB}")
+    guest.command("zipf 16 0 4000")
     with running_agent(host, **SCALED) as agent:
         blind = advice_when(agent, "curve")
         assert blind["used_bytes"] < HELD_MIB * MIB / 2

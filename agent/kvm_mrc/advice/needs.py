@@ -22,8 +22,6 @@ class Usage:
     # From the guest's statistics: what it cannot drop without swap, and what it can.
     held_bytes: int | None
     cache_bytes: int
-    # The part of `used_bytes` that is known to be in `held_bytes` too.
-    busy_held_bytes: int
     # What a short-lived job used, by itself and with all else that was in use then.
     job_bytes: int = 0
     job_and_hot_bytes: int = 0
@@ -68,22 +66,11 @@ def cache_bytes(balloon: Balloon | None) -> int:
     return balloon.available_bytes if balloon.cache_bytes is None else balloon.cache_bytes
 
 
-def busy_held_bytes(report: VmReport) -> int:
-    """Return memory in use that is surely not cache, going by which frames came from disk."""
-    curve = report.long
-    if not curve or curve.active_anonymous_bytes is None or curve.disk_backed_bytes is None:
-        return 0
-    # Cache that was read before the agent started passes for anonymous memory.
-    unseen_cache = max(cache_bytes(report.balloon) - curve.disk_backed_bytes, 0)
-    busy = min(curve.active_anonymous_bytes - unseen_cache, held_bytes(report.balloon) or 0)
-    return max(busy, 0)
-
-
 def usage_now(report: VmReport, used: int) -> Usage:
     """Return what one report shows."""
     return Usage(
         *(report.time, report.memory_bytes, size_of(report), used, report.touched_bytes),
-        *(held_bytes(report.balloon), cache_bytes(report.balloon), busy_held_bytes(report)),
+        *(held_bytes(report.balloon), cache_bytes(report.balloon)),
     )
 
 
@@ -103,7 +90,7 @@ def needs_of(usage: Usage, seconds: float = 0, is_settled: bool = False) -> Hist
         unreported = peak(in_use + usage.job_bytes * HEADROOM)
     else:
         # What is in use and is not cache is part of `held` already.
-        busy_cache = min((usage.used_bytes - usage.busy_held_bytes) * HEADROOM, usage.cache_bytes)
+        busy_cache = min(in_use, usage.cache_bytes)
         reported, kernel = peak(above_held(held, busy_cache)), min(held, kernel)
     return HistorySummary(
         seconds=seconds,

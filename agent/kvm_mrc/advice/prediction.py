@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kvm_mrc.advice.margins import kernel_bytes
-from kvm_mrc.advice.needs import busy_held_bytes, cache_bytes, held_bytes, size_of
+from kvm_mrc.advice.needs import cache_bytes, held_bytes, size_of
 from kvm_mrc.model.arrays import Floats
 from kvm_mrc.snapshot import CURVE_PERCENTS, GrowthState, VmReport
 
@@ -18,7 +18,7 @@ def idle_pinned_bytes(report: VmReport, *, swap: bool) -> int:
     if held is None:
         return kernel
     used = (report.long.working_set_bytes or 0) if report.long else 0
-    idle = held - max(busy_held_bytes(report), used - cache_bytes(report.balloon))
+    idle = held - max(used - cache_bytes(report.balloon), 0)
     return max(min(idle, kernel) if swap else idle, 0)
 
 

@@ -41,7 +41,7 @@ class Hour:
     time: float
     memory_bytes: int
     seconds: float = 0.0
-    # The rest are highs, but for `busy_held_bytes`. Zero is also "not known".
+    # The rest are highs. Zero is also "not known".
     size_bytes: int = 0
     resident_bytes: int = 0
     touched_bytes: int = 0
@@ -62,7 +62,6 @@ class Hour:
     resolved_max_bytes: int = 0
     references_per_second: float = 0.0
     refills_per_second: float = 0.0
-    busy_held_bytes: int = 0
     # The band and its middle, in misses a second at each of `CURVE_PERCENTS`.
     rates: Codes | None = None
 
@@ -72,9 +71,9 @@ class Hour:
         for name in _HIGHS:
             setattr(self, name, max(getattr(self, name), getattr(other, name)))
         if other.rates is not None:
-            self._raise_rates(other.rates, other.busy_held_bytes)
+            self._raise_rates(other.rates)
 
-    def add_curve(self, curve: Curve, share: float, busy_held: int, *, keep_new: bool) -> None:
+    def add_curve(self, curve: Curve, share: float, *, keep_new: bool) -> None:
         """Take in a long curve, with its misses spread over a horizon that it is a `share` of.
 
         Misses that remain at full size are on pages not seen before. Unless `keep_new`, they are
@@ -88,15 +87,13 @@ class Hour:
         else:
             rates -= new_rate
         falling = np.maximum.accumulate(rates[:, ::-1], axis=1)[:, ::-1]
-        self._raise_rates(encode(falling), busy_held)
+        self._raise_rates(encode(falling))
         least = least_used_bytes(curve, self.memory_bytes)
         self.least_used_bytes = max(self.least_used_bytes, least)
         for name in _FROM_CURVE:
             setattr(self, name, max(getattr(self, name), getattr(curve, name) or 0))
 
-    def _raise_rates(self, rates: Codes, busy_held: int) -> None:
-        first = self.rates is None
-        self.busy_held_bytes = busy_held if first else min(self.busy_held_bytes, busy_held)
+    def _raise_rates(self, rates: Codes) -> None:
         # A new array each time, so that a copy of the hour can be saved by another thread.
         self.rates = rates if self.rates is None else np.maximum(self.rates, rates)
 
@@ -105,7 +102,7 @@ class Hour:
         used, meets_target = self._used_bytes(target)
         usage = Usage(
             *(self.time, self.memory_bytes, self.size_bytes, used, self.touched_bytes or None),
-            *(self.held_bytes or None, self.cache_bytes, self.busy_held_bytes),
+            *(self.held_bytes or None, self.cache_bytes),
             *(self.job_bytes, self.job_and_hot_bytes),
             wanted_bytes=self.wanted_bytes if self.shortage_rate > target else 0,
         )
@@ -139,6 +136,5 @@ _FROM_CURVE = (
     *("sampled_pages", "working_set_bytes", "working_set_low_bytes", "working_set_high_bytes"),
     *("resolved_max_bytes", "references_per_second", "refills_per_second"),
 )
-_HIGHS = {field.name for field in fields(Hour)} - {
-    *("key", "time", "memory_bytes", "seconds", "busy_held_bytes", "rates")
-}
+_NOT_HIGHS = {"key", "time", "memory_bytes", "seconds", "rates"}
+_HIGHS = {field.name for field in fields(Hour)} - _NOT_HIGHS

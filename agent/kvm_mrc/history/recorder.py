@@ -4,7 +4,7 @@ import math
 import secrets
 from collections import deque
 
-from kvm_mrc.advice.needs import busy_held_bytes, cache_bytes, size_of
+from kvm_mrc.advice.needs import cache_bytes, size_of
 from kvm_mrc.advice.shortage import shortage_of
 from kvm_mrc.advice.sizing import LEAST_SHARE_OF_HORIZON
 from kvm_mrc.history.hour import Hour
@@ -91,8 +91,10 @@ class Recorder:
     def _note_curve(self, hour: Hour, report: VmReport, settings: Settings) -> None:
         curve, horizon = report.long, settings.long_horizon
         if curve is None:
-            self._watched = self._next_curve = 0
-            self._shrinks.clear()
+            if report.cost is None:
+                # Tracking has just begun again.
+                self._watched = self._next_curve = 0
+                self._shrinks.clear()
             return
         share = curve.seconds / horizon
         is_whole = share >= _WHOLE_SHARE_OF_HORIZON
@@ -103,7 +105,7 @@ class Recorder:
             return
         self._next_curve = self._watched + horizon / _CURVES_PER_HORIZON
         keep_new = not self.is_learning(settings)
-        hour.add_curve(curve, 1 if is_whole else share, busy_held_bytes(report), keep_new=keep_new)
+        hour.add_curve(curve, 1 if is_whole else share, keep_new=keep_new)
         if settles:
             hour.horizon_seconds = max(hour.horizon_seconds, curve.seconds)
 

@@ -67,15 +67,8 @@ def test_idle_anonymous_memory_is_kept_and_swap_would_save_it(reports):
 def test_busy_anonymous_memory_counts_once(reports):
     scan = reports["scan"]
     assert 400 * MIB < advise(with_statistics(scan, 380, 10), TERMS).recommended_bytes < 444 * MIB
-
-    def beside_stale_cache(seen_mib):
-        known = {"active_anonymous_bytes": 300 * MIB, "disk_backed_bytes": seen_mib * MIB}
-        report = with_statistics(replace(scan, long=replace(scan.long, **known)), 380, 600)
-        return advise(report, TERMS).recommended_bytes
-
-    assert 400 * MIB < beside_stale_cache(600) < 444 * MIB
-    # Cache from before the agent started may be what is busy.
-    assert beside_stale_cache(0) > 680 * MIB
+    # Beside stale cache, there is no telling which of the two is busy.
+    assert advise(with_statistics(scan, 380, 600), TERMS).recommended_bytes > 680 * MIB
 
 
 def test_misses_are_predicted_at_the_size_that_an_operator_sets(reports):
