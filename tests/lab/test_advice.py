@@ -5,7 +5,8 @@ import pytest
 from lab.agent import running_agent
 from lab.balancing import MIB, wait_until
 
-SCALED = {"period": 2, "long_horizon": 16, "evictions": "off"}
+# So short a horizon cannot show a rate as low as the default target.
+SCALED = {"period": 2, "long_horizon": 16, "target_miss_rate": 250, "evictions": "off"}
 HELD_MIB, JOB_MIB = 100, 48
 
 

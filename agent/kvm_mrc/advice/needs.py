@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from operator import attrgetter
 
-from kvm_mrc.advice.margins import HEADROOM, above_held, above_touched, kernel_bytes
+from kvm_mrc.advice.margins import HEADROOM, above_held, above_touched, kernel_bytes, stream_bytes
 from kvm_mrc.snapshot import CURVE_PERCENTS, Balloon, Curve, HistorySummary, Peak, VmReport
 
 _NEED = attrgetter("need_bytes")
@@ -22,6 +22,7 @@ class Usage:
     # From the guest's statistics: what it cannot drop without swap, and what it can.
     held_bytes: int | None
     cache_bytes: int
+    refills_per_second: float
     # What a short-lived job used, by itself and with all else that was in use then.
     job_bytes: int = 0
     job_and_hot_bytes: int = 0
@@ -71,6 +72,7 @@ def usage_now(report: VmReport, used: int) -> Usage:
     return Usage(
         *(report.time, report.memory_bytes, size_of(report), used, report.touched_bytes),
         *(held_bytes(report.balloon), cache_bytes(report.balloon)),
+        report.long.refills_per_second if report.long else 0,
     )
 
 
@@ -83,6 +85,7 @@ def needs_of(usage: Usage, seconds: float = 0, is_settled: bool = False) -> Hist
         return Peak(usage.time, need, usage.used_bytes)
 
     held, in_use = usage.held_bytes, usage.used_bytes * HEADROOM
+    in_use += stream_bytes(usage.used_bytes, usage.refills_per_second)
     kernel = kernel_bytes(usage.memory_bytes)
     touched = usage.size_bytes if usage.touched_bytes is None else usage.touched_bytes
     reported = unreported = None

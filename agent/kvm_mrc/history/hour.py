@@ -102,7 +102,7 @@ class Hour:
         used, meets_target = self._used_bytes(target)
         usage = Usage(
             *(self.time, self.memory_bytes, self.size_bytes, used, self.touched_bytes or None),
-            *(self.held_bytes or None, self.cache_bytes),
+            *(self.held_bytes or None, self.cache_bytes, self.refills_per_second),
             *(self.job_bytes, self.job_and_hot_bytes),
             wanted_bytes=self.wanted_bytes if self.shortage_rate > target else 0,
         )

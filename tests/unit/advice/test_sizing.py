@@ -47,6 +47,16 @@ def test_a_scan_of_cache_gets_its_size_and_a_margin(reports):
     assert advice.recommended_bytes + advice.reclaimable_bytes == GIB
 
 
+def test_a_stream_beside_the_cache_gets_bounded_room(reports):
+    def advised_mib(refills):
+        scan = reports["scan"]
+        streaming = replace(scan, long=replace(scan.long, refills_per_second=refills))
+        return advise(with_statistics(streaming, 80, 900), TERMS).recommended_bytes // MIB
+
+    assert advised_mib(512) - advised_mib(0) == 120
+    assert 150 <= advised_mib(100_000) - advised_mib(0) <= 170
+
+
 def test_without_statistics_nothing_touched_is_taken(reports):
     advice = advise(replace(reports["idle"], touched_bytes=500 * MIB), TERMS)
     assert (advice.verdict, advice.basis, advice.with_swap_bytes) == ("shrink", "curve", None)
