@@ -1,12 +1,12 @@
 """What advice adds to the memory that it can see in use."""
 
+import math
+
 from kvm_mrc.base.units import MIB
-from kvm_mrc.model.arrays import PAGE_BYTES
+from kvm_mrc.snapshot import Curve
 
 # Guests do not evict in exact LRU order.
 HEADROOM = 1.1
-
-_STREAM_SECONDS = 60
 
 
 def reserve_bytes(memory_bytes: int) -> int:
@@ -19,13 +19,19 @@ def kernel_bytes(memory_bytes: int) -> int:
     return 96 * MIB + memory_bytes * 3 // 100
 
 
-def stream_bytes(used_bytes: int, refills_per_second: float) -> float:
+def stream_bytes(curve: Curve, memory_bytes: int, used_bytes: int, target: float) -> int:
     """Return the cache that new data takes up, though it is never used again.
 
-    It pushes out cache that is reused slowly. Linux shields pages once they have been used twice,
-    so beyond a point a faster stream takes no more.
+    Under LRU that is all the data that arrives while a page sinks through the used memory. Linux
+    keeps it to the inactive list, which is at most the size of the active one, and less from 1 GiB.
     """
-    return min(refills_per_second * PAGE_BYTES * _STREAM_SECONDS, used_bytes / 2)
+    if not curve.refills_per_second:
+        return 0
+    step_bytes, rate = memory_bytes / len(curve.miss_ratio), curve.references_per_second
+    ratios = curve.miss_ratio[: math.ceil(used_bytes / step_bytes)]
+    streamed = sum(curve.refills_per_second / max(ratio * rate, target) for ratio in ratios)
+    inactive_ratio = max(math.isqrt(10 * (used_bytes >> 30)), 1)
+    return round(min(streamed * step_bytes, used_bytes / inactive_ratio))
 
 
 def above_held(held_bytes: int, busy_cache_bytes: float) -> int:

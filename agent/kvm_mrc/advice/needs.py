@@ -22,7 +22,8 @@ class Usage:
     # From the guest's statistics: what it cannot drop without swap, and what it can.
     held_bytes: int | None
     cache_bytes: int
-    refills_per_second: float
+    # The room that data which is used only once takes from the rest.
+    stream_bytes: int
     # What a short-lived job used, by itself and with all else that was in use then.
     job_bytes: int = 0
     job_and_hot_bytes: int = 0
@@ -67,12 +68,12 @@ def cache_bytes(balloon: Balloon | None) -> int:
     return balloon.available_bytes if balloon.cache_bytes is None else balloon.cache_bytes
 
 
-def usage_now(report: VmReport, used: int) -> Usage:
+def usage_now(report: VmReport, used: int, target: float) -> Usage:
     """Return what one report shows."""
     return Usage(
         *(report.time, report.memory_bytes, size_of(report), used, report.touched_bytes),
         *(held_bytes(report.balloon), cache_bytes(report.balloon)),
-        report.long.refills_per_second if report.long else 0,
+        stream_bytes(report.long, report.memory_bytes, used, target) if report.long else 0,
     )
 
 
@@ -84,8 +85,7 @@ def needs_of(usage: Usage, seconds: float = 0, is_settled: bool = False) -> Hist
         need = max(min(round(need), usage.size_bytes), usage.wanted_bytes)
         return Peak(usage.time, need, usage.used_bytes)
 
-    held, in_use = usage.held_bytes, usage.used_bytes * HEADROOM
-    in_use += stream_bytes(usage.used_bytes, usage.refills_per_second)
+    held, in_use = usage.held_bytes, usage.used_bytes * HEADROOM + usage.stream_bytes
     kernel = kernel_bytes(usage.memory_bytes)
     touched = usage.size_bytes if usage.touched_bytes is None else usage.touched_bytes
     reported = unreported = None

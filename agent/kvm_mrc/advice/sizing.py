@@ -108,7 +108,7 @@ def _judge(report: VmReport, terms: AdviceTerms) -> _Finding:
         used = 0 if history.is_settled else found or 0
     elif not history.is_settled:
         return _Finding(Basis.TOO_EARLY)
-    now = usage_now(report, used)
+    now = usage_now(report, used, target)
     if used and now.held_bytes is not None and history.held:
         now = replace(now, held_bytes=max(now.held_bytes, history.held.need_bytes))
     return _by_needs(report, combined(history, needs_of(now)))

@@ -55,6 +55,7 @@ class Hour:
     horizon_seconds: float = 0.0
     least_used_bytes: int = 0
     new_bytes: int = 0
+    stream_bytes: int = 0
     sampled_pages: int = 0
     working_set_bytes: int = 0
     working_set_low_bytes: int = 0
@@ -102,7 +103,7 @@ class Hour:
         used, meets_target = self._used_bytes(target)
         usage = Usage(
             *(self.time, self.memory_bytes, self.size_bytes, used, self.touched_bytes or None),
-            *(self.held_bytes or None, self.cache_bytes, self.refills_per_second),
+            *(self.held_bytes or None, self.cache_bytes, self.stream_bytes),
             *(self.job_bytes, self.job_and_hot_bytes),
             wanted_bytes=self.wanted_bytes if self.shortage_rate > target else 0,
         )

@@ -4,7 +4,8 @@ import math
 import secrets
 from collections import deque
 
-from kvm_mrc.advice.needs import cache_bytes, size_of
+from kvm_mrc.advice.margins import stream_bytes
+from kvm_mrc.advice.needs import cache_bytes, size_of, used_bytes
 from kvm_mrc.advice.shortage import shortage_of
 from kvm_mrc.advice.sizing import LEAST_SHARE_OF_HORIZON
 from kvm_mrc.history.hour import Hour
@@ -106,6 +107,10 @@ class Recorder:
         self._next_curve = self._watched + horizon / _CURVES_PER_HORIZON
         keep_new = not self.is_learning(settings)
         hour.add_curve(curve, 1 if is_whole else share, keep_new=keep_new)
+        target = settings.target_miss_rate
+        used = used_bytes(curve, report.memory_bytes, target) or curve.working_set_low_bytes
+        streamed = round(stream_bytes(curve, report.memory_bytes, used, target) * min(share, 1))
+        hour.stream_bytes = max(hour.stream_bytes, streamed)
         if settles:
             hour.horizon_seconds = max(hour.horizon_seconds, curve.seconds)
 

@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from kvm_mrc.advice import sizing
@@ -13,6 +14,7 @@ from kvm_mrc.base.rules import rule_for
 from kvm_mrc.base.units import MIB, amount_bytes
 from kvm_mrc.discovery.resident import Residency
 from kvm_mrc.snapshot import AdviceTerms, Balloon, Growth, GrowthState
+from sim.balancing import curve_of
 from sim.workloads import Scan, Zipf
 from unit.agent.conftest import FakeHost
 
@@ -48,13 +50,16 @@ def test_a_scan_of_cache_gets_its_size_and_a_margin(reports):
 
 
 def test_a_stream_beside_the_cache_gets_bounded_room(reports):
-    def advised_mib(refills):
-        scan = reports["scan"]
-        streaming = replace(scan, long=replace(scan.long, refills_per_second=refills))
-        return advise(with_statistics(streaming, 80, 900), TERMS).recommended_bytes // MIB
+    def room_mib(refills):
+        """The guest reads 200 MiB in turn, at 512 pages a second, which takes 100 seconds."""
+        curve = curve_of(512.0 * (np.arange(1, 101) / 100 * 1024 <= 200), MIB, 3600)
+        report = replace(reports["scan"], long=replace(curve, refills_per_second=refills))
+        return advise(with_statistics(report, 80, 900), TERMS).recommended_bytes / MIB - 80 - 225
 
-    assert advised_mib(512) - advised_mib(0) == 120
-    assert 150 <= advised_mib(100_000) - advised_mib(0) <= 170
+    assert room_mib(0) == pytest.approx(0, abs=2)
+    # The last step of the curve, where nothing misses, is taken to pass at the target rate.
+    assert room_mib(64) == pytest.approx(25 + 10.24 * 64 / 20, abs=3)
+    assert room_mib(100_000) == pytest.approx(205, abs=2)
 
 
 def test_without_statistics_nothing_touched_is_taken(reports):
