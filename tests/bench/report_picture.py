@@ -35,7 +35,8 @@ def run_guests(page):
         batch.command("fill 40")
         batch.command("zipf 40 0.9 1000")
         with running_agent(host, **SETTINGS) as agent:
-            agent.wait_for_disks("db")
+            # Compiling the disk probes beside three guests can take a busy machine ten minutes.
+            agent.wait_for("db", lambda vm: vm["growth"] and vm["growth"]["extra_bytes"], 1800)
             db.start(f"read 200 0 {db.devices[0]}")
             time.sleep(140)
             batch.command("zipf 220 0.6 4000", timeout=600)
