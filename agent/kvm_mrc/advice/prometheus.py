@@ -78,6 +78,9 @@ class Prometheus:
         parts = urlsplit(url if "://" in url else f"http://{url}")
         credentials, _, address = parts.netloc.rpartition("@")
         usable = parts.scheme in _DEFAULT_PORTS and parts.hostname and parts.port != 0
+        # An unescaped / ? or # in a password makes the rest of it pass for a path, which is shown.
+        if "@" in parts.path + parts.query + parts.fragment:
+            raise ValueError
         if not usable or not (address + parts.path).isascii() or " " in url:
             raise ValueError
         path = parts.path.rstrip("/").removesuffix("/api/v1/query").removesuffix("/graph")

@@ -106,6 +106,7 @@ def _source(url: str, flags: dict[str, Any]) -> FleetSource:
         server = Prometheus(url, headers, tls)
     except ValueError:
         raise click.BadParameter(
-            "it must be a URL, such as http://localhost:9090", param_hint="'--prometheus'"
+            "it must be a URL, such as http://localhost:9090, with any password percent-encoded",
+            param_hint="'--prometheus'",
         ) from None
     return FleetSource(server, flags["max_age"], flags["history_days"] * _DAY_SECONDS)

@@ -94,6 +94,13 @@ def test_a_bad_file_is_named_by_its_flag(serve, tmp_path, flag):
     assert not seen
 
 
+@pytest.mark.parametrize("mark", "/?#")
+def test_a_password_that_cuts_the_url_short(mark):
+    result = CliRunner().invoke(advise, ["--prometheus", f"127.0.0.1:1{mark}secret@127.0.0.1"])
+    assert (result.exit_code, "secret" in result.output) == (2, False)
+    assert "percent-encoded" in result.output
+
+
 def test_a_real_server_with_its_own_authority(tmp_path):
     apt.install(["openssl"])
     key, certificate = tmp_path / "key.pem", tmp_path / "secret.pem"
