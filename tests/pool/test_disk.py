@@ -243,6 +243,33 @@ def test_zeroes_and_discards_free_the_image_and_its_holes_are_reported(disk):
     assert holes[:2] == [(MIB, 4 * MIB), (8 * MIB, 4 * MIB)]
 
 
+@pytest.fixture
+def device(disk):
+    """A loop device. A write to its file stands for one by another host."""
+    made = run("sh", "-c", 'losetup --find --show "$0"', disk.image)
+    if made.returncode:
+        pytest.skip(f"no loop device, so only the unit tests cover devices: {made.stderr}")
+    path = made.stdout.strip()
+    try:
+        yield path
+    finally:
+        succeed("losetup", "--detach", path)
+
+
+def test_a_device_has_one_export_which_sees_what_another_host_wrote(disk, device):
+    with serving(disk_command(disk.pool, device, disk.export), disk.export) as export:
+        succeed(*qemu_io(disk.url, "write -P 65 0 64k"))
+        # Only the listener is left once the export has seen its client go.
+        sockets = psutil.Process(export.pid).net_connections
+        wait_until(lambda: sum(link.laddr == str(disk.export) for link in sockets("unix")) == 1)
+        with disk.image.open("r+b") as storage:
+            storage.write(b"B" * 65536)
+        succeed(*qemu_io(disk.url, "read -P 66 32k 32k", "write -P 67 512 512", "flush"))
+        assert disk.image.read_bytes()[:4096:512] == b"BCBBBBBB"
+        second = disk_command(disk.pool, device, disk.pool.directory / "second.sock")
+        assert "unmount it, or stop the export" in run(*second, "--read-only").stderr
+
+
 def test_a_bad_image_or_socket_gets_one_line(disk):
     directory = disk.pool.directory
     for image, export, cause in (

@@ -1,5 +1,6 @@
 """Checks what a cached disk needs, then becomes the nbdkit that serves it."""
 
+import errno
 import os
 import shutil
 import socket
@@ -57,8 +58,10 @@ def _open_alone(image: Path, read_only: bool) -> int:
         exclusive = os.O_EXCL if stat.S_ISBLK(mode) else 0
         descriptor = os.open(image, (os.O_RDONLY if read_only else os.O_RDWR) | exclusive)
     except OSError as error:
+        busy = error.errno in (errno.EBUSY, errno.ETXTBSY)
+        remedy = "unmount it, or stop the export or program that has it"
         raise UserError(
-            f"cannot open {image} ({error.strerror})", "check its path and mode"
+            f"cannot open {image} ({error.strerror})", remedy if busy else "check its path and mode"
         ) from None
     try:
         lock_image(descriptor, read_only=read_only)

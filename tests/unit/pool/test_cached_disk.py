@@ -2,9 +2,11 @@
 
 import errno
 import random
+from types import SimpleNamespace
 
 import pytest
 
+from kvm_mrc.pool.disk import cached_disk
 from kvm_mrc.pool.disk.blocks import BLOCK_BYTES, Blocks
 from kvm_mrc.pool.disk.cached_disk import CachedDisk
 from kvm_mrc.pool.disk.latency import SAMPLES, Latencies
@@ -24,6 +26,12 @@ class MemoryBacking:
     def outside_version(self):
         return 0
 
+    def flush(self):
+        pass
+
+    def drop_host_cache(self):
+        pass
+
     def read(self, offset, count):
         data = bytes(self.data[offset : offset + count])
         self.bytes_read += count
@@ -36,6 +44,32 @@ class MemoryBacking:
             raise OSError(errno.ENOSPC, "full")
 
 
+class SharedDevice(MemoryBacking):
+    """`data` is this host's page cache, and `storage` is what other hosts see."""
+
+    is_device = True
+
+    def __init__(self):
+        super().__init__(BLOCK_BYTES)
+        self.storage, self.dirty, self.failures = self.data.copy(), False, 0
+
+    def write(self, offset, data):
+        super().write(offset, data)
+        self.dirty = True
+
+    def flush(self):
+        dirty, self.dirty = self.dirty, False
+        if self.failures:
+            self.failures -= 1
+            raise OSError(errno.EIO, "lost")
+        if dirty:
+            self.storage = self.data.copy()
+
+    def drop_host_cache(self):
+        if not self.dirty:
+            self.data = self.storage.copy()
+
+
 class DictionaryPool:
     usable = True
 
@@ -44,6 +78,9 @@ class DictionaryPool:
 
     def get(self, keys):
         return {key: self.values[key] for key in keys if key in self.values}
+
+    def judge(self, seconds, keys, value_bytes):
+        self.judged = seconds
 
     def put(self, values):
         if self._keeps:
@@ -88,6 +125,43 @@ def test_a_device_that_had_no_client_may_have_been_written_by_another_host(is_de
     disk.attach()
     read(disk, 0, 3)
     assert backing.bytes_read == BLOCK_BYTES * (1 + is_device)
+
+
+def test_the_hosts_page_cache_neither_hides_nor_undoes_another_hosts_write():
+    device = SharedDevice()
+    disk = CachedDisk(device, DictionaryPool(), Latencies())
+    disk.attach()
+    disk.write(memoryview(b"AAA"), 0)
+    disk.detach()
+    assert device.storage[:3] == b"AAA"
+    device.storage[:3] = b"BBB"
+    disk.attach()
+    assert read(disk, 0, 3) == b"BBB"
+    disk.write(memoryview(b"C"), 1)
+    disk.flush()
+    assert device.storage[:3] == b"BCB"
+
+
+def test_a_write_that_is_lost_between_clients_fails_the_next_flush():
+    device = SharedDevice()
+    disk = CachedDisk(device, DictionaryPool(), Latencies())
+    disk.attach()
+    device.failures = 1
+    disk.detach()
+    disk.attach()
+    with pytest.raises(OSError, match="lost"):
+        disk.flush()
+    disk.flush()
+
+
+def test_the_pool_is_judged_by_a_reads_get_and_put_and_not_by_the_image(monkeypatch):
+    backing, pool, latencies, waits = MemoryBacking(BLOCK_BYTES), DictionaryPool(), Latencies(), []
+    monkeypatch.setattr(cached_disk, "time", SimpleNamespace(monotonic=lambda: sum(waits)))
+    pool.get = lambda _: waits.append(1) or {}
+    pool.put = lambda _: waits.append(8)
+    backing.after_read = lambda: waits.append(100)
+    read(CachedDisk(backing, pool, latencies), 0, 3)
+    assert (pool.judged, *latencies.image) == (9, 100)
 
 
 def test_forgetting_a_long_range_wraps_round_the_table_of_versions():

@@ -84,6 +84,10 @@ class Backing:
         """Make every finished write outlive a power failure."""
         os.fdatasync(self._descriptor)
 
+    def drop_host_cache(self) -> None:
+        """Make later reads and partial writes start from the storage. Dirty pages stay."""
+        os.posix_fadvise(self._descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+
     def _allocate(self, mode: int, offset: int, count: int) -> bool:
         """Return False if the image has no such mode."""
         while _fallocate(self._descriptor, mode | _KEEP_SIZE, offset, count):

@@ -26,6 +26,7 @@ class CachedDisk:
         self._blocks = Blocks(backing.size, pool)
         self._outside_version = backing.outside_version()
         self._clients = 0
+        self._unreported: OSError | None = None
         self._streams = Streams()
         self._lock = threading.Lock()
         self._readers = ThreadPoolExecutor(_AHEAD_THREADS, "read-ahead")
@@ -37,6 +38,8 @@ class CachedDisk:
         with self._lock:
             # No other host sees the lock on a device, so the VM may have run on one in between.
             if self._backing.is_device and not self._clients:
+                self._write_back()
+                self._backing.drop_host_cache()
                 self._blocks.forget_all()
             self._clients += 1
 
@@ -44,6 +47,9 @@ class CachedDisk:
         """Count a client's leaving."""
         with self._lock:
             self._clients -= 1
+            # A dirty page could otherwise land on top of another host's write.
+            if self._backing.is_device and not self._clients:
+                self._write_back()
 
     def read_into(self, buffer: memoryview, offset: int) -> None:
         """Fill `buffer` with the bytes at `offset`."""
@@ -57,10 +63,8 @@ class CachedDisk:
         missed = False
         for batch in _batches(blocks_of(offset, len(buffer)), _BATCH_BLOCKS):
             self._wait_for(batch)
-            found = self._blocks.cached(batch)
-            if missing := [block for block in batch if block not in found]:
-                found |= self._blocks.load(missing, self._timed_read)
-                missed = True
+            found, missed_now = self._through_pool(batch)
+            missed |= missed_now
             for block, data in found.items():
                 start = block * BLOCK_BYTES - offset
                 part = data[max(-start, 0) : len(buffer) - start]
@@ -90,6 +94,33 @@ class CachedDisk:
             # The kernel may have dropped data that the pool has a copy of.
             self._blocks.forget_all()
             raise
+        error, self._unreported = self._unreported, None
+        if error:
+            raise error
+
+    def _write_back(self) -> None:
+        try:
+            self.flush()
+        except OSError as error:
+            # The kernel reports a lost write only once, and a client's next flush must hear of it.
+            self._unreported = error
+
+    def _through_pool(self, blocks: range) -> tuple[dict[int, memoryview], bool]:
+        """Return the blocks and whether any was missing, and judge the pool by the wait."""
+        start, image_seconds = time.monotonic(), 0.0
+
+        def read(offset: int, count: int) -> bytes:
+            nonlocal image_seconds
+            before = time.monotonic()
+            data = self._timed_read(offset, count)
+            image_seconds += time.monotonic() - before
+            return data
+
+        found = self._blocks.cached(blocks)
+        if missing := [block for block in blocks if block not in found]:
+            found |= self._blocks.load(missing, read)
+        self._pool.judge(time.monotonic() - start - image_seconds, len(blocks), BLOCK_BYTES)
+        return found, bool(missing)
 
     @contextmanager
     def _changing(self, offset: int, count: int) -> Iterator[None]:

@@ -5,8 +5,10 @@ import logging
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from statistics import median_low
 
 from kvm_mrc.pool.disk.latency import SAMPLES, Latencies
 from kvm_mrc.pool.memcached.wire import HEADER, MOST_VALUE_BYTES, RESPONSE, Opcode, Status, request
@@ -37,40 +39,43 @@ class PoolClient:
         self._turns = threading.Semaphore(_CONNECTIONS)
         self._lock = threading.Lock()
         self._logged_at: dict[str, float] = {}
+        self._read_shapes = deque([(1, 0)], maxlen=SAMPLES)
         self.usable = True
 
     def get(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
         """Return the values that the pool has."""
-        return self._ask([request(Opcode.GETKQ, key) for key in keys], timed=True)
+        return self._ask(_gets(keys))
 
     def put(self, values: Mapping[bytes, bytes]) -> None:
         """Offer values to the pool, and wait until it has taken them."""
-        sets = [request(Opcode.SETQ, key, _NO_FLAGS_OR_EXPIRY, values[key]) for key in values]
-        self._ask(sets, timed=False)
+        self._ask(_sets(values))
 
-    def _ask(self, requests: list[bytes], timed: bool) -> dict[bytes, bytes]:
+    def judge(self, seconds: float, keys: int, value_bytes: int) -> None:
+        """Note all that the pool added to a read of so many keys, and bypass it if it is slow."""
+        if not self.usable:
+            return
+        self._read_shapes.append((keys, value_bytes))
+        self._latencies.pool.append(seconds)
+        if self._latencies.pool_is_slower():
+            self._bypass("it is slower than the image")
+
+    def _ask(self, requests: list[bytes]) -> dict[bytes, bytes]:
         with self._turns:
             if not self.usable:
                 return {}
             try:
-                values = self._exchange(requests, timed)
+                return self._exchange(requests)
             except OSError as error:
                 self._bypass(str(error))
                 return {}
-        if timed and self._latencies.pool_is_slower():
-            self._bypass("it is slower than the image")
-        return values
 
-    def _exchange(self, requests: list[bytes], timed: bool) -> dict[bytes, bytes]:
+    def _exchange(self, requests: list[bytes]) -> dict[bytes, bytes]:
         patience = self._latencies.patience_seconds() + len(requests) * _SECONDS_FOR_EACH_KEY
         link, start = self._take_link(patience), time.monotonic()
         try:
             link.settimeout(patience)
             link.sendall(b"".join([*requests, request(Opcode.NOOP)]))
-            replies = _Replies(link, start + patience)
-            if timed:
-                self._latencies.pool.append(time.monotonic() - start)
-            values = replies.values()
+            values = _Replies(link, start + patience).values()
         except OSError:
             link.close()
             raise
@@ -105,7 +110,7 @@ class PoolClient:
                 # The idle connections may be those of a pool that has since restarted.
                 self._idle = []
                 for _ in range(SAMPLES):
-                    self._exchange([], timed=True)
+                    self._latencies.pool.append(self._trial_seconds())
                     time.sleep(_SECONDS_BETWEEN_PROBES)
                 if not self._latencies.pool_is_slower():
                     break
@@ -113,14 +118,32 @@ class PoolClient:
             log.warning("the pool on %s is back", self._path)
         self.usable = True
 
+    def _trial_seconds(self) -> float:
+        """Time the slower of a put and a get, each as large as the latest reads were."""
+        keys, value_bytes = median_low(self._read_shapes.copy())
+        values = {b"probe:%d" % number: bytes(value_bytes) for number in range(keys)}
+        waits = []
+        for requests in (_sets(values), _gets(list(values))):
+            start = time.monotonic()
+            self._exchange(requests)
+            waits.append(time.monotonic() - start)
+        return max(waits)
+
+
+def _gets(keys: Sequence[bytes]) -> list[bytes]:
+    return [request(Opcode.GETKQ, key) for key in keys]
+
+
+def _sets(values: Mapping[bytes, bytes]) -> list[bytes]:
+    return [request(Opcode.SETQ, key, _NO_FLAGS_OR_EXPIRY, values[key]) for key in values]
+
 
 class _Replies:
-    """Reads up to the reply to a NOOP, all by one deadline. Making one waits for the first byte."""
+    """Reads up to the reply to a NOOP, all by one deadline."""
 
     def __init__(self, link: socket.socket, deadline: float) -> None:
         self._link, self._deadline = link, deadline
         self._data = bytearray()
-        self._receive()
 
     def values(self) -> dict[bytes, bytes]:
         values: dict[bytes, bytes] = {}
