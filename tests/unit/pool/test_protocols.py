@@ -53,7 +53,8 @@ def text_noise(rng):
     key = rng.choice([b"k", rng.choice(WORDS)])
     line = b" ".join([command, key, *rng.choices(WORDS, k=rng.randrange(6))])
     meta_set = b"ms k 1 %b\r\n5\r\n" % b" ".join(rng.choices(WORDS[18:-7], k=2))
-    return rng.choice([line + b"\r\n", line + b"\n1\r\n", meta_set, b"set k 0 0 1\r\n5\r\n"])
+    block = b"1\r\n" if command in STORES else b""
+    return rng.choice([line + b"\r\n", line + b"\n" + block, meta_set, b"set k 0 0 1\r\n5\r\n"])
 
 
 def binary_noise(rng):
@@ -133,6 +134,10 @@ def test_a_refused_value_is_discarded_and_the_session_goes_on(small, line, piece
         b"ms k 0 13",
         b"SET k 0 0 13",
         b"lop insert k 0 13",
+        b"set\tk\t0\t0\t13",
+        b"mset k S13",
+        b"slabs k 0 0 13",
+        b"put k",
     ],
 )
 def test_a_value_whose_length_is_in_doubt_ends_the_session(small, line):
@@ -210,6 +215,28 @@ def test_meta_flags_that_are_newer_than_debians_memcached(small):
     ]
     for asked, expected in exchanges:
         assert talk(small.spaces["a"], [asked + b"\r\n"]) == (expected + b"\r\n", False)
+
+
+@pytest.mark.parametrize("count", [b"ma k", b"incr k 1"])
+def test_counting_does_not_make_a_stale_number_fresh(small, count):
+    reply, _ = talk(small.spaces["a"], [b"ms k 1\r\n5\r\nmd k I\r\nmg k\r\n%b\r\n" % count])
+    assert b"HD X W" in reply
+    assert talk(small.spaces["a"], [b"mg k v\r\n"])[0] == b"VA 1 Z X\r\n6\r\n"
+
+
+@pytest.mark.parametrize(
+    ("flags", "seen", "left"),
+    [(b"T100 N30 t", 30, 30), (b"N30 T100 t", 100, 100), (b"T100 t N30", 100, 30)],
+)
+def test_the_later_of_two_ttls_wins_on_a_new_item(small, flags, seen, left):
+    reply, _ = talk(small.spaces["a"], [b"mg k %b\r\nmg k t\r\nmg k T100 N30 t\r\n" % flags])
+    assert reply.splitlines() == [b"HD t%d W" % seen, b"HD t%d Z" % left, b"HD t100 Z"]
+
+
+def test_a_meta_get_that_touches_counts_as_a_touch_whether_it_hits_or_not(small):
+    reply, _ = talk(small.spaces["a"], [b"mg k T5\r\nms k 1\r\n1\r\nmg k T5\r\nstats\r\n"])
+    for counter in (b"get_hits 0", b"get_misses 0", b"touch_hits 1", b"touch_misses 1"):
+        assert b"STAT " + counter in reply.splitlines()
 
 
 def test_an_endless_line_ends_the_connection(small):

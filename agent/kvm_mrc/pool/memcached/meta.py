@@ -71,27 +71,30 @@ def _get(cache: Cache, key: bytes, flags: MetaFlags) -> bytes:
             b"k": key,
             b"v": value,
         }
-    if item and "T" in numbers:
-        cache.counts["touch_hits"] += 1
-    elif item is None:
+    if "T" in numbers:
+        cache.counts["touch_hits" if item else "touch_misses"] += 1
+    ttl_flags = "T" if item else "NT"
+    if item is None:
         if "N" not in numbers:
             return b"" if flags.quiet else flags.line(b"EN", key, {}) + b"\r\n"
         expires, wins = cache.expiry(numbers["N"]), True
         cas = space.put(key, b"", 0, expires, 0, numbers.get("E"))
         item = (b"", 0, cas, expires, space.clock(), 0)
     value, client_flags, cas, expires, used, marks = item
-    new_expires = cache.expiry(numbers["T"]) if "T" in numbers else expires
+    # Flags act in order: each sees the TTL that those before it have set.
+    new_expires, expires_at = expires, {}
+    for letter in letters:
+        if letter in ttl_flags:
+            new_expires = cache.expiry(numbers[letter])
+        expires_at[letter] = new_expires
 
     figures = {"s": len(value), "f": client_flags, "c": cas, "h": marks & FETCHED}
     if "l" in letters:
         figures["l"] = int(space.clock() - used)
-    # A flag sees the new TTL only if it follows the T.
     if "t" in letters:
-        after = letters.find("t") > letters.find("T")
-        figures["t"] = _seconds_left(cache, new_expires if after else expires)
+        figures["t"] = _seconds_left(cache, expires_at["t"])
     if "R" in numbers:
-        after = letters.find("R") > letters.find("T")
-        left = _seconds_left(cache, new_expires if after else expires)
+        left = _seconds_left(cache, expires_at["R"])
         wins |= 0 <= left < _seconds_left(cache, cache.expiry(numbers["R"]))
     line = flags.line(b"VA %d" % len(value) if "v" in letters else b"HD", key, figures)
 

@@ -4,6 +4,7 @@ A data block is never read as commands. One that is refused is discarded, and wh
 in doubt the connection ends.
 """
 
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 
@@ -30,8 +31,20 @@ _TOO_LARGE = b"SERVER_ERROR object too large for cache\r\n"
 _BAD_BLOCK = b"CLIENT_ERROR bad data chunk\r\n"
 
 _WITH_DATA = frozenset({*classic.STORES, b"ms"})
-# memcached's commands for its operator, none of which has a data block.
-_ADMINISTRATIVE = frozenset(b"cache_memlimit extstore lru lru_crawler slabs watch".split())
+# What the pool lacks but knows to have no data block: an empty line, ElastiCache's discovery, and
+# memcached's commands for its operator.
+_WITHOUT_DATA = re.compile(
+    rb"""(
+        | config\ get\ \w+
+        | cache_memlimit\ \d+(\ noreply)?
+        | extstore\ \w+\ [\d.]+
+        | lru\ (tune|mode|temp_ttl)\ .*
+        | lru_crawler\ (enable|disable|sleep|tocrawl|crawl|metadump|mgdump)(\ .*)?
+        | slabs\ (reassign|automove)\ .*
+        | watch(\ [a-z]+)*
+    )""",
+    re.VERBOSE,
+)
 
 
 class TextProtocol:
@@ -118,7 +131,6 @@ def _storage_request(command: bytes, arguments: bytes) -> classic.Storage | meta
 def _run_other(cache: Cache, command: bytes, rest: bytes) -> bytes:
     if command in classic.COMMANDS:
         return classic.run(cache, command, rest)
-    # A number may be the length of a data block that follows.
-    if command not in _ADMINISTRATIVE and any(word.isdigit() for word in rest.split()):
+    if not _WITHOUT_DATA.fullmatch(b" ".join([command, *classic.words_of(rest)])):
         raise HangUpError(UNKNOWN)
     return UNKNOWN
