@@ -60,13 +60,16 @@ def _socket_path(value: Any) -> str:
 
 
 def _address(value: Any) -> str:
-    host, _ = split_address(address := _text(value))
+    """Return one spelling for each address, so that two tenants cannot have the same."""
+    host, port = split_address(_text(value))
     try:
         # Looking a name up could hold up a reload, and with it the release of memory.
-        ipaddress.ip_address(host)
+        ip = ipaddress.ip_address(host)
     except ValueError:
         raise ValueError("must have an IP address, such as 127.0.0.1, before the port") from None
-    return address
+    if isinstance(ip, ipaddress.IPv6Address):
+        ip = ip.ipv4_mapped or ip
+    return f"[{ip}]:{port}" if ip.version == 6 else f"{ip}:{port}"
 
 
 def _user_id(value: Any) -> int:

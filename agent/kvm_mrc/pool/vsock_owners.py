@@ -3,6 +3,7 @@
 A VM that ran elsewhere in between could not invalidate its keys here, so they may be out of date.
 """
 
+import logging
 import re
 import threading
 import time
@@ -15,12 +16,15 @@ from kvm_mrc.pool.qemu_processes import qemu_processes
 _CID = re.compile(r'guest-cid(?:=|": ?)(\d{1,10})\b', re.ASCII)
 _SECONDS_BETWEEN_SEARCHES = 2
 
+log = logging.getLogger(__name__)
+
 
 class VsockOwners:
     """Looks for an address's QEMU on a thread of its own, once that address has called."""
 
     def __init__(self) -> None:
         self._owners: dict[int, list[psutil.Process]] = {}
+        self._unseen: set[int] = set()
         self._wanted = threading.Event()
         threading.Thread(target=self._search, name="vsock-owners", daemon=True).start()
 
@@ -43,4 +47,12 @@ class VsockOwners:
                 for cid in _CID.findall(" ".join(arguments)):
                     found[int(cid)].append(process)
             self._owners.update({cid: found[cid] for cid in unknown})
+            unseen = {cid for cid in unknown if not found[cid]}
+            for cid in unseen - self._unseen:
+                log.warning(
+                    "found no QEMU with vsock address %d, so its keys will outlast a migration; "
+                    "let the pool see QEMU in /proc, or send flush_all after a move",
+                    cid,
+                )
+            self._unseen = unseen
             time.sleep(_SECONDS_BETWEEN_SEARCHES)

@@ -85,6 +85,22 @@ def test_a_mistake_is_named(read, text, message):
         read(text, "latin-1")
 
 
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        ("127.0.0.1:9000", "127.0.0.1:09000"),
+        ("127.0.0.1:9000", "[127.0.0.1]:9000"),
+        ("127.0.0.1:9000", "[::ffff:127.0.0.1]:9000"),
+        ("[::1]:9000", "0:0::0001:9000"),
+    ],
+)
+def test_two_spellings_of_an_address_are_one_address(read, one, other):
+    assert read(f'tenants.a.listen = "{other}"').tenants[0].listen == one
+    for first in ("tenants.a.listen", "metrics"):
+        with pytest.raises(UserError, match="has the same listen"):
+            read(f'{first} = "{one}"\ntenants.b.listen = "{other}"')
+
+
 def test_a_guest_is_known_by_its_vsock_address():
     a, b = Tenant("a", cid=3), Tenant("b", cid=4)
     (tenants,) = endpoints_of(PoolSettings((a, b))).values()
