@@ -2,8 +2,9 @@ VENV := .venv
 PYTHON := $(VENV)/bin/python
 # Two workers, each with its own lab host: most lab tests spend their time waiting.
 PYTEST := $(PYTHON) -m pytest --numprocesses=2 --dist=loadfile
-BENCHMARKS := accuracy programs prediction scale evictions memrx probe_cost allocator \
-	balancing_simulated balancing pool_get pool_release pool_hits pool_disk pool_placement
+BENCHMARKS := accuracy band chores everyday programs prediction scale history_scale evictions \
+	memrx probe_cost allocator balancing_simulated balancing fleet report_picture \
+	pool_get pool_fairness pool_release pool_hits pool_disk pool_placement
 export PYTHONPATH := tests
 
 .PHONY: demo test check bench soak
@@ -19,6 +20,7 @@ check: $(VENV)/ready
 	$(PYTHON) -m ruff check .
 	$(PYTHON) -m ruff format --check .
 	$(PYTHON) -m mypy
+	$(VENV)/bin/lint-imports --no-cache
 	$(PYTEST) --ignore=tests/lab --ignore=tests/soak --ignore=tests/bench
 
 bench: $(VENV)/ready
@@ -30,6 +32,7 @@ soak: $(VENV)/ready
 	$(PYTHON) tests/soak/run.py
 	$(PYTHON) tests/soak/install.py
 	$(PYTHON) -m soak.cpu0
+	$(PYTHON) -m soak.boots
 	$(PYTHON) -m pytest -m soak tests/lab
 
 $(VENV)/ready: pyproject.toml
