@@ -12,6 +12,7 @@ _FEWEST, _MOST = 8, 96
 
 # A split region is of use from its third period on.
 _SHORTEST_TURN, _MOST_DOUBLINGS = 3, 5
+_UNKNOWN_PER_LONG_TURN = 12
 
 
 def split_limit(huge_mappings: float) -> int:
@@ -29,12 +30,12 @@ class Rotation:
     """Gives each region in use a turn at being split, in order of rank.
 
     Short turns get round the regions quickly, and long ones see long reuses. So every second turn
-    is twice as long, every fourth four times, and so on.
+    is twice as long, every fourth four times, and so on. Nearly all first turns are short.
     """
 
     def __init__(self) -> None:
         self._periods_left: dict[int, int] = {}
-        self._next_rank = self._turns = 0
+        self._next_rank = self._turns = self._unknown = 0
 
     def next_list(self, room: int, candidates: Candidates) -> tuple[int, ...]:
         """Return the regions to split in the next period."""
@@ -49,18 +50,26 @@ class Rotation:
         left = {region: before[region] - 1 for region in ids[listed].tolist()}
         # A turn goes on for as long as no other region needs the place.
         wanted = len(left) + int(np.count_nonzero(~passing)) - room
-        ending = sorted(left, key=left.__getitem__)[: max(wanted, 0)]
-        for index, region in enumerate(ending):
-            if left[region] <= 0 or index < len(ids[listed]) - room:
+        # Turns that ended together would leave periods in which no split region is of use yet.
+        ending = max(min(wanted, -(-room // (_SHORTEST_TURN + 1))), len(left) - room, 0)
+        excess = len(left) - room
+        for index, region in enumerate(sorted(left, key=left.__getitem__)[:ending]):
+            if left[region] <= 0 or index < excess:
                 del left[region]
 
         # A region in use stays split for a dwell after it is dropped, so its place is not free yet.
         leaving = sum(region not in left for region in ids[listed & trapped].tolist())
         for row in waiting[: max(0, room - len(left) - leaving)].tolist():
-            self._turns += 1
-            doublings = min((self._turns & -self._turns).bit_length() - 1, _MOST_DOUBLINGS)
-            left[int(ids[row])] = _SHORTEST_TURN << doublings
+            left[int(ids[row])] = self._next_turn(not candidates.measurements[row])
             if candidates.runs[row] >= 2:
                 self._next_rank = int(candidates.ranks[row]) + 1
         self._periods_left = left
         return tuple(left)
+
+    def _next_turn(self, is_unknown: bool) -> int:
+        self._unknown += is_unknown
+        if is_unknown and self._unknown % _UNKNOWN_PER_LONG_TURN:
+            return _SHORTEST_TURN
+        self._turns += 1
+        doublings = (self._turns & -self._turns).bit_length() - 1 + is_unknown
+        return _SHORTEST_TURN << min(doublings, _MOST_DOUBLINGS)

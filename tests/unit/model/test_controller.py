@@ -62,7 +62,7 @@ def test_few_huge_mappings_are_split_in_any_period(gib, most):
 
 def test_every_region_in_use_gets_a_turn_and_a_place_rests_between_two():
     ids, rotation = np.arange(40), Rotation()
-    candidates = Candidates(ids, ids * 100, np.full(40, 9), np.zeros(40, int))
+    candidates = Candidates(ids, ids * 100, np.full(40, 9), *np.zeros((2, 40), int))
     lists = [set(rotation.next_list(10, candidates)) for _ in range(60)]
     assert set().union(*lists) == set(ids)
     assert max(len(one | other) for one, other in pairwise(lists)) == 10
@@ -70,7 +70,7 @@ def test_every_region_in_use_gets_a_turn_and_a_place_rests_between_two():
 
 def test_regions_that_all_fit_stay_split():
     ids, rotation = np.arange(8), Rotation()
-    candidates = Candidates(ids, ids * 100, np.full(8, 9), np.zeros(8, int))
+    candidates = Candidates(ids, ids * 100, np.full(8, 9), *np.zeros((2, 8), int))
     assert {rotation.next_list(8, candidates) for _ in range(20)} == {tuple(ids)}
 
 

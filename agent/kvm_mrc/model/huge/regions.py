@@ -27,9 +27,10 @@ class Candidates:
     ranks: Ints
     runs: Ints
     rests: Ints
+    measurements: Ints
 
 
-_NO_CANDIDATES = Candidates(*np.zeros((4, 0), np.int64))
+_NO_CANDIDATES = Candidates(*np.zeros((5, 0), np.int64))
 
 
 class Regions:
@@ -139,7 +140,7 @@ class Regions:
             return _NO_CANDIDATES
         table = table[(table["run"] > 0) & (panel.position(table["rank"]) >= panel.width)]
         table = table[np.argsort(table["rank"])]
-        return Candidates(table["id"], table["rank"], table["run"], table["rest"])
+        return Candidates(*(table[name] for name in ("id", "rank", "run", "rest", "measurements")))
 
     def in_use(self) -> int:
         """Count the regions that trapped in the latest period."""

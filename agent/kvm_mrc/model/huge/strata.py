@@ -19,8 +19,8 @@ STEADY_RUN = 4
 # Regions whose runs lie between the same two of these are taken to be about as full.
 _RUN_CLASSES = np.array([1, 2, 3, STEADY_RUN, 8, 24])
 _FILL_MEMORY = 0.8
-# Calibration moves a weight by no more than this factor.
-_MOST_CORRECTION = 5
+# How far calibration may move one weight against the others, and all of them together.
+_MOST_TILT, _MOST_SCALE = 0.6, 3
 
 
 @dataclass(frozen=True)
@@ -118,9 +118,11 @@ def _steady(frame: Frame, chosen: Bools, likely: Floats) -> Stratum:
     mean = float(likely[chosen].mean()) if plain.population else 0
     if not len(fills):
         return Stratum(plain.members, plain.weights, plain.population, True, likely_fill=mean)
-    # Members that are all alike can say nothing of regions that are not.
-    variance = fills.var() + 0.02 * likely[chosen].var() + 1e-12
-    factors = 1 + (mean - fills.mean()) * (fills - fills.mean()) / variance
-    weights = plain.weights * factors.clip(1 / _MOST_CORRECTION, _MOST_CORRECTION)
+    offsets = fills - fills.mean()
+    changes = (mean - fills.mean()) * offsets / (fills.var() + 1e-12)
+    # Members that are all alike give a steep line that means nothing. Scaling does the rest.
+    factors = 1 + changes * min(1, _MOST_TILT / max(float(abs(changes).max()), 1e-12))
+    scale = (mean + 1e-9) / ((factors * fills).mean() + 1e-9)
+    weights = plain.weights * factors * min(scale, _MOST_SCALE)
     known = likely[chosen & (frame.mature | ~np.isnan(frame.fills))]
     return Stratum(plain.members, weights, plain.population, True, known)
