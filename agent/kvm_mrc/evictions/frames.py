@@ -10,21 +10,27 @@ from kvm_mrc.sources.source import Sample
 _UNKNOWN, _EMPTY = -1, -2
 # A frame that joins the sample this soon after its region was discarded is taken to be empty.
 _EMPTY_FOR_NS = 600 * 10**9
+# Writes of one frame this close together are copies, as to the halves of a mirror.
+_COPIES_NS = 10**9
 _MOST_DISCARDS = 1 << 14
 # The sampled writes that the share of writes in place goes by.
 _WRITES_REMEMBERED = 200
 
 
 class SampledFrames:
-    """Holds the block that each sampled frame last moved. `bounds` are those of guest RAM."""
+    """Holds the last two blocks of each sampled frame, for a mirror.
+
+    `bounds` are those of guest RAM.
+    """
 
     def __init__(self, bounds: Ints) -> None:
         self._bounds = bounds
-        self._addresses, self._frames, self._blocks = np.zeros((3, 0), np.int64)
+        self._addresses, self._frames = np.zeros((2, 0), np.int64)
+        self._blocks: Ints = np.zeros((0, 2), np.int64)
         self._joined_empty = np.zeros(0, REFILL)
         # The discarded regions of the address space, in order, and when each last was.
         self._regions, self._discarded_ns = np.zeros((2, 0), np.int64)
-        self._writes = self._in_place = 0.0
+        self._writes = self._in_place = self._mirrored_share = 0.0
 
     def follow(self, sample: Sample, now_ns: int) -> bool:
         """Take these to be the sampled frames, and tell whether that is a change."""
@@ -33,7 +39,7 @@ class SampledFrames:
             return False
         rows = _rows(self._addresses, addresses)
         self._addresses, self._frames = addresses, sample.frames[first]
-        self._blocks = np.append(self._blocks, _UNKNOWN)[rows]
+        self._blocks = np.vstack((self._blocks, [_UNKNOWN] * 2))[rows]
         fresh = self._regions[self._discarded_ns > now_ns - _EMPTY_FOR_NS]
         empty = (rows < 0) & (_rows(fresh, addresses // REGION_PAGES) >= 0)
         self._joined_empty = _refills(now_ns, self._frames[empty], Refill.DISCARDED)
@@ -60,19 +66,25 @@ class SampledFrames:
         rows = _rows(self._addresses, records["page"])
         order = np.flatnonzero(rows >= 0)[np.argsort(rows[rows >= 0], kind="stable")]
         records, rows = records[order], rows[order]
-        blocks, held = records["block"], self._blocks[rows]
-        held[1:] = np.where(rows[1:] == rows[:-1], blocks[:-1], held[1:])
-        self._blocks[rows] = blocks
+        blocks, times = records["block"], records["extra"].astype(np.int64)
+        reads, follows = records["kind"] == Seen.FRAME_READ, np.diff(rows, prepend=-1) == 0
+        last = np.where(follows, np.roll(blocks, 1), self._blocks[rows, 0])
+        earlier = np.where(follows, np.roll(last, 1), self._blocks[rows, 1])
+        self._blocks[rows] = np.stack((blocks, last), axis=1)
 
-        # Where a frame's past is unknown, the sampled blocks say how many writes are in place.
-        lots = (blocks >> 3) % 1009 * 625 % 1009 / 1009
-        moves = np.where(
-            held == _UNKNOWN, lots >= self._in_place / max(self._writes, 1), held != blocks
-        )
-        reads = records["kind"] == Seen.FRAME_READ
-        kinds = np.where(reads, Refill.READ, Refill.WRITTEN)
-        found = _refills(records["extra"].astype(np.int64), self._frames[rows], kinds)
-        return found.compress(reads | moves)
+        is_copy = follows & ~reads & ~np.roll(reads, 1) & (times - np.roll(times, 1) < _COPIES_NS)
+        known = ~reads & ((blocks == last) | (blocks == earlier))
+        to_other_half = is_copy & (blocks != last)
+        in_place = known | np.roll(known & to_other_half, -1)
+        if (told := ~reads & ~is_copy & (last >= 0)).any():
+            mirrored = float((in_place & np.roll(to_other_half, -1))[told].mean())
+            self._mirrored_share += (mirrored - self._mirrored_share) * min(1, told.sum() / 50)
+
+        # Where a frame's past is unknown, other writes say how many are in place.
+        share = max(self._in_place / max(self._writes, 1), self._mirrored_share)
+        in_place |= (last == _UNKNOWN) & ((blocks >> 3) % 1009 * 625 % 1009 / 1009 < share)
+        found = _refills(times, self._frames[rows], np.where(reads, Refill.READ, Refill.WRITTEN))
+        return found.compress(reads | ~in_place & ~is_copy)
 
     def _discard(self, records: Records) -> Refills:
         """Return the latest discard of each sampled frame."""

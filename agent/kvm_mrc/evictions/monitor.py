@@ -35,6 +35,7 @@ class DiskView:
     problem: str = ""
     notes: tuple[str, ...] = ()
     watch: DiskWatch | None = None
+    unseen_engines: tuple[str, ...] = ()
 
 
 @dataclass
@@ -76,8 +77,9 @@ class DiskMonitor:
         slot = self._slots.get((vm.process, vm.memory_bytes)) if vm.process else None
         if slot is None or (watch := slot.watch) is None or self._probes is None:
             return DiskView(problem=slot.problem if slot else self._problem)
-        engines = [f"I/O through {name} cannot be seen" for name in self._probes.unseen_engines]
-        return DiskView(watch.take(), notes=(*engines, *watch.notes), watch=watch)
+        engines = tuple(self._probes.unseen_engines)
+        notes = (*(f"I/O through {name} cannot be seen" for name in engines), *watch.notes)
+        return DiskView(watch.take(), "", notes, watch, engines)
 
     def _run(self) -> None:
         while not self._wanted:

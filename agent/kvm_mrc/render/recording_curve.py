@@ -64,7 +64,9 @@ def report_recording(
     columns["misses_per_second"] = [round(rate * ratio, 3) for ratio in columns["miss_ratio"]]
 
     title = f"{printable(reader.header.name)}: {main.whole.seconds:,.0f} s"
-    growth = vars(growth_from(main.rereads, main.rereads.thrashed())) if main.rereads else None
+    growth = None
+    if main.rereads:
+        growth = vars(growth_from(main.rereads, main.rereads.thrashed(), main.silence_tells))
     size = (main.memory_pages - main.ballooned_pages) * PAGE_BYTES
     joined = join([n * PAGE_BYTES for n in sizes], columns["misses_per_second"], size, growth)
     beyond = ""
@@ -81,6 +83,7 @@ def report_recording(
     else:
         ordered = by_size(sizes, series)
         click.echo(draw_curve(*ordered, size_label=format_pages, title=title, y_label="miss ratio"))
+        click.echo(_summary(main.whole))
         click.echo(_timeline(reader, main))
         if beyond:
             click.echo(f"\n{beyond}")
@@ -95,6 +98,10 @@ def _warn(name: str, reader: Reader, found: Replay) -> None:
             f"{found.lost_events:,} events were lost, and there are {found.gaps} gaps;"
             " no reuse across them is counted"
         )
+    if found.misses_refills:
+        notes.append("it does not show which data was new, so its curve is an upper bound")
+    if found.rereads and not found.silence_tells and not found.rereads.thrashed():
+        notes.append("it is too short to show whether the guest's disk reads are of new data")
     for note in notes:
         click.echo(printable(f"kvm-mrc: {name}: {note}"), err=True)
 
@@ -131,6 +138,14 @@ def _facts(
         "sizes_pages": sizes,
         "final_miss_ratio": _ratios(found.final, sizes) or None,
     }
+
+
+def _summary(whole: Estimate) -> str:
+    found = whole.working_set()
+    low, high = (format_bytes(pages * PAGE_BYTES) for pages in (found.low, found.high))
+    best = "" if found.pages is None else f"about {format_bytes(found.pages * PAGE_BYTES)}, "
+    refills = f"{whole.refills_per_second:,.0f} pages a second were new data"
+    return f"\nIts working set was {best}from {low} to {high}; {refills}."
 
 
 def _timeline(reader: Reader, found: Replay) -> str:

@@ -14,6 +14,9 @@ def unseen_refills(vm: Vm, view: DiskView | None, lists_sample: bool) -> str | N
         return f'{_BOUND} until you set evictions = "io"'
     if view.problem:
         return f"{_BOUND}, because {view.problem}"
+    if view.unseen_engines:
+        engines = " or ".join(view.unseen_engines)
+        return f"{_BOUND} if it comes through {engines}; use QEMU's thread pool for its disks"
     if not lists_sample:
         return f"{_BOUND} until this release's KVM modules are loaded"
     if vm.disks.unseen:

@@ -15,7 +15,6 @@ from kvm_mrc.snapshot import Balloon, Growth, GrowthState
 
 _HORIZON_SECONDS = 60
 _WARM_UP_SECONDS = 10
-_TOO_EARLY = "too early to tell whether it reads new data, or what it cached before it was watched"
 
 
 class GrowthTracker:
@@ -55,11 +54,9 @@ class GrowthTracker:
         if disk.lost:
             notes += (f"{disk.lost} disk events were lost, so it may need more",)
         self._thrashing = rereads.thrashing(self._thrashing)
-        growth = growth_from(rereads, self._thrashing)
         size = period.memory_pages - period.ballooned_pages
         telling = self._silence.is_telling(disk, period.seconds, size, rereads)
-        if not self._thrashing and not telling and not _has_free_memory(balloon):
-            growth = replace(growth, state=GrowthState.WARMING_UP, reason=_TOO_EARLY)
+        growth = growth_from(rereads, self._thrashing, telling or _has_free_memory(balloon))
         self.may_lack_memory = growth.state is not GrowthState.CONTENT
         if rereads.seconds < _WARM_UP_SECONDS:
             growth = Growth(GrowthState.WARMING_UP)

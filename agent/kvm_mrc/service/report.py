@@ -18,6 +18,7 @@ from kvm_mrc.snapshot import (
 from kvm_mrc.text import format_bytes
 
 _SHARES: Floats = np.array(CURVE_PERCENTS) / 100
+_TOO_EARLY = "too early to tell whether it reads new data, or what it cached before it was watched"
 
 
 def state_of(short: Estimate | None, lost: int) -> tuple[State, str]:
@@ -83,13 +84,18 @@ def _rounded(ratios: Floats) -> tuple[float, ...]:
     return tuple(ratios.round(6).tolist())
 
 
-def growth_from(rereads: Rereads, thrashing: bool) -> Growth:
+def growth_from(rereads: Rereads, thrashing: bool, silence_tells: bool) -> Growth:
     """Return the curve above the VM's size, and the verdict."""
     extra_pages = np.array(EXTRA_PERCENTS) * (rereads.reach_pages // REACH) // 100
     needs = round(rereads.needed_pages()) * PAGE_BYTES if thrashing else 0
+    state, reason = GrowthState.CONTENT, ""
+    if thrashing:
+        state, reason = GrowthState.THRASHING, f"thrashing, needs about +{format_bytes(needs)}"
+    elif not silence_tells:
+        state, reason = GrowthState.WARMING_UP, _TOO_EARLY
     return Growth(
-        state=GrowthState.THRASHING if thrashing else GrowthState.CONTENT,
-        reason=f"thrashing, needs about +{format_bytes(needs)}" if thrashing else "",
+        state=state,
+        reason=reason,
         needs_bytes=needs,
         seconds=round(rereads.seconds, 3),
         sampled_rereads=rereads.samples,

@@ -96,7 +96,8 @@ class Tracker:
         lost = self._counters.lost - before.lost
         events = self._watch.take(end_ns)
         view = disks.take(vm) if disks else DiskView()
-        refills = view.watch.take_refills() if view.watch and self._lists_sample else None
+        refills = view.watch.take_refills() if view.watch else None
+        refills = refills if self._lists_sample else None
         ballooned = max(vm.memory_bytes - balloon.size_bytes, 0) // PAGE_BYTES if balloon else 0
         period = Period(
             self._start_ns,

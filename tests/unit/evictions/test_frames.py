@@ -56,3 +56,16 @@ def test_discards_outside_the_guests_memory_or_past_its_end_do_no_harm():
     frames = watching(0, PAGES - 1)
     rows = (Seen.FRAMES_DISCARDED, -5, 1 << 51), (Seen.FRAMES_DISCARDED, PAGES - 2, 1 << 51)
     assert refills(frames, *rows) == [(PAGES - 1, Refill.DISCARDED)]
+
+
+def test_a_rewrite_to_both_halves_of_a_mirror_is_in_place():
+    frames, other_disk = watching(3), 1 << 48
+
+    def mirrored(block, first=0):
+        halves = [block, block + other_disk]
+        return [(Seen.FRAME_WRITTEN, 3, halves[(first + n) % 2]) for n in range(2)]
+
+    refills(frames, (Seen.FRAME_READ, 3, 80))
+    for first in (1, 0, 0, 1):
+        assert refills(frames, *mirrored(80, first)) == []
+    assert refills(frames, *mirrored(160)) == [(3, Refill.WRITTEN)]

@@ -1,6 +1,7 @@
 """New data in a frame is no reuse, and data that is really used again still is."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -119,3 +120,9 @@ def test_data_that_is_read_again_from_disk_misses_up_to_the_size_that_would_hold
     assert long.working_set().verdict is Verdict.KNOWN
     assert long.working_set().pages == pytest.approx(HOT + LOOP, rel=0.03)
     assert long.refills_per_second == pytest.approx(0, abs=10)
+
+
+def test_a_read_that_is_reported_a_period_late_still_marks_the_reference_after_it():
+    periods = [lap(number, Refill.READ, -0.1) for number in range(41)]
+    late = [replace(now, refills=before.refills) for before, now in pairwise(periods)]
+    assert long_estimate(late).working_set().pages == pytest.approx(HOT, rel=0.03)

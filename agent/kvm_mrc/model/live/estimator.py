@@ -16,6 +16,7 @@ from kvm_mrc.model.live.sizing import ModelName, SizedPeriod, room_of, size_peri
 from kvm_mrc.model.live.weights import Weights
 from kvm_mrc.model.memrx.rereads import Rereads
 from kvm_mrc.model.sampling import Period
+from kvm_mrc.model.watch_times import NEVER
 
 __all__ = ["Activity", "Estimator", "ModelName", "Reading"]
 
@@ -121,6 +122,8 @@ class Estimator:
         return float(self._history().sum())
 
     def _forget_pages(self) -> None:
+        if self._refills:
+            self._amend(self._refills.settle(NEVER, self._pages))
         self._weights, self._pages = Weights(), Pages()
         self._refills = self._previous = None
 

@@ -126,6 +126,9 @@ class RefillMatcher:
         waiting = np.concatenate((self._waiting, refills[missed & ~late & ~is_write]))
         following = timeline.after(waiting["page"], waiting["time_ns"])
         self._waiting = _newest_of_each_page(waiting[following < 0])
+        # The frame may have been used while it was out of the sample.
+        watched_ns = np.append(joined_ns[rows], 0)[following]
+        following[waiting["time_ns"] < watched_ns - _YOUNG_NS] = -1
         refilled = np.zeros(len(rows) + 1, np.bool_)
         refilled[found] = refilled[following] = True
         refilled = refilled[:-1] | self._follow_reads(refills, frames, times, period.end_ns)
@@ -170,6 +173,9 @@ class RefillMatcher:
         doubts = self._doubts
         timeline = _Timeline(doubts["page"], doubts["time_ns"], now_ns)
         found = timeline.before(refills["page"], refills["time_ns"], reach_ns)
+        # News of a read or a discard can come after the reference that followed it.
+        overtaken = (found < 0) & (refills["kind"] != Refill.WRITTEN)
+        found[overtaken] = timeline.after(refills["page"][overtaken], refills["time_ns"][overtaken])
         shown = np.unique(found[found >= 0])
         doubts["refilled"][shown] = True
         self._learn(doubts["past"][shown], refilled=True)
