@@ -127,7 +127,7 @@ class Regions:
             if len(stratum.members):
                 strata[stratum.members] = index
                 order = np.argsort(self.split_since[stratum.members])
-                sums = np.append(0, np.cumsum(stratum.weights[order]))
+                sums = np.append(0, np.cumsum(self._standing(stratum)[order]))
                 chosen = np.flatnonzero(strata[rows] == index)
                 since = self.split_since[stratum.members[order]]
                 shares[chosen] = sums[since.searchsorted(times_ns[chosen], "right")] / sums[-1]
@@ -150,6 +150,14 @@ class Regions:
         """Count the known regions that the plan's `split_regions` window holds."""
         panel = self._panel.window
         return int(np.count_nonzero(panel.position(self._table["rank"]) < panel.width))
+
+    def _standing(self, stratum: Stratum) -> Floats:
+        """Return how much of the stratum each member stands for: a fuller one, more."""
+        members = self._table[stratum.members]
+        if not stratum.in_use or not members["measurements"].all() or not members["fill"].any():
+            return stratum.weights
+        standing: Floats = stratum.weights * (members["fill"] + members["fill"].mean() / 8)
+        return standing
 
     def _scatter(self) -> float:
         """Return the share of regions in use whose next watched neighbour is not.

@@ -16,6 +16,8 @@ WORKING_SET_MISS_RATIO = 0.05
 _Z_90 = 1.645
 _MIN_SAMPLES = 30
 _IDLE_PAGES = 2048
+# Fitted to the simulator: the error left after about one round of turns.
+_REGION_LUCK_LEFT, _ROUND_PERIODS = 0.75, 48
 _NEW_PAGES_PER_SECOND, _NEW_SAMPLES = 50, 10
 # The upper 95% limit on a Poisson mean when nothing was seen.
 _UNSEEN_EVENTS = 3.0
@@ -107,6 +109,9 @@ class Estimate:
         # The share of all references that a typical sampled one stands for.
         self._one_reference = max(histogram.squared_weights, 0) / max(references, 1) ** 2
         self._page_variance = histogram.page_variance * _luck_left(histogram.turnover)
+        # The split regions' luck scales every size alike, and partly averages out as they rotate.
+        luck = 1 - (1 - _REGION_LUCK_LEFT) * min((histogram.periods - 1) / _ROUND_PERIODS, 1)
+        self._region_error = luck * histogram.region_deviation / max(histogram.active_pages, 1)
         self._working_set: WorkingSet | None = None
         self.seconds, self.samples = histogram.seconds, self._mean.samples
         self.references_per_second = references / histogram.seconds
@@ -184,13 +189,11 @@ class Estimate:
         return min(size, self._memory)
 
     def _size_error(self, sizes: _Values) -> _Values:
-        histogram = self._histogram
         # The sample is stratified, so its error vanishes as a set fills the guest.
         room = abs(1 - sizes / self._memory)
-        spread = (self._page_variance * room + histogram.region_variance) / max(
-            histogram.active_pages, 1
-        )
-        error: _Values = _Z_90 * (sizes * spread + (sizes * _BIN_WIDTH / 2) ** 2) ** 0.5
+        spread = self._page_variance * room / max(self._histogram.active_pages, 1)
+        relative = self._region_error**2 + (_BIN_WIDTH / 2) ** 2
+        error: _Values = _Z_90 * (sizes * spread + sizes**2 * relative) ** 0.5
         return error
 
     def _ratio_error(self, ratios: _Values) -> _Values:

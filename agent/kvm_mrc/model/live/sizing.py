@@ -110,7 +110,7 @@ def size_period(
         hot_pages=max(min(dwelling, active), period.plan.hot_size * coarsest),
         coarsest_weight=coarsest,
         page_variance=variance.of_pages,
-        region_variance=variance.of_regions,
+        region_deviation=variance.of_regions**0.5,
         turnover=sample.turnover,
         refills=float(whole.sum()) - total,
     )
