@@ -31,8 +31,8 @@ class Guest:
         if not (churn := getattr(self.workload, "churn", None)):
             return None
         times = self.workload.next_refill(self._index(pages), start)
-        if churn.kind == Refill.DISCARDED and start > churn.lap_seconds:
-            # The agent remembers discarded regions for the frames that join the sample.
+        if churn.kind == Refill.DISCARDED:
+            # The agent looks for frames that are empty when they join the sample.
             empty = (
                 self.workload.next_access(self._index(pages), np.full(len(pages), start), self.rng)
                 < times

@@ -13,6 +13,8 @@ _FEWEST, _MOST = 8, 96
 # A split region is of use from its third period on.
 _SHORTEST_TURN, _MOST_DOUBLINGS = 3, 5
 _UNKNOWN_PER_LONG_TURN = 12
+# With fewer places, turns are longer, so that each period has some regions that are of use.
+_FEW_PLACES = 20
 
 
 def split_limit(huge_mappings: float) -> int:
@@ -47,11 +49,12 @@ class Rotation:
         passing = candidates.runs[waiting] < 2
         waiting = np.concatenate((waiting[~passing], waiting[passing]))
 
+        shortest = _SHORTEST_TURN + (room < _FEW_PLACES) + (room < _FEW_PLACES // 2)
         left = {region: before[region] - 1 for region in ids[listed].tolist()}
         # A turn goes on for as long as no other region needs the place.
         wanted = len(left) + int(np.count_nonzero(~passing)) - room
         # Turns that ended together would leave periods in which no split region is of use yet.
-        ending = max(min(wanted, -(-room // (_SHORTEST_TURN + 1))), len(left) - room, 0)
+        ending = max(min(wanted, -(-room // (shortest + 1))), len(left) - room, 0)
         excess = len(left) - room
         for index, region in enumerate(sorted(left, key=left.__getitem__)[:ending]):
             if left[region] <= 0 or index < excess:
@@ -60,16 +63,15 @@ class Rotation:
         # A region in use stays split for a dwell after it is dropped, so its place is not free yet.
         leaving = sum(region not in left for region in ids[listed & trapped].tolist())
         for row in waiting[: max(0, room - len(left) - leaving)].tolist():
-            left[int(ids[row])] = self._next_turn(not candidates.measurements[row])
+            left[int(ids[row])] = shortest << self._doublings(not candidates.measurements[row])
             if candidates.runs[row] >= 2:
                 self._next_rank = int(candidates.ranks[row]) + 1
         self._periods_left = left
         return tuple(left)
 
-    def _next_turn(self, is_unknown: bool) -> int:
+    def _doublings(self, is_unknown: bool) -> int:
         self._unknown += is_unknown
         if is_unknown and self._unknown % _UNKNOWN_PER_LONG_TURN:
-            return _SHORTEST_TURN
+            return 0
         self._turns += 1
-        doublings = (self._turns & -self._turns).bit_length() - 1 + is_unknown
-        return _SHORTEST_TURN << min(doublings, _MOST_DOUBLINGS)
+        return min((self._turns & -self._turns).bit_length() - 1 + is_unknown, _MOST_DOUBLINGS)

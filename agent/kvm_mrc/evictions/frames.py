@@ -4,12 +4,10 @@ import numpy as np
 
 from kvm_mrc.evictions.records import Records, Seen
 from kvm_mrc.model.arrays import Ints
-from kvm_mrc.model.sampling import REFILL, REGION_PAGES, Refill, Refills
+from kvm_mrc.model.sampling import REFILL, Refill, Refills
 from kvm_mrc.sources.source import Sample
 
 _UNKNOWN, _EMPTY = -1, -2
-# A frame that joins the sample this soon after its region was discarded is taken to be empty.
-_EMPTY_FOR_NS = 600 * 10**9
 # Writes of one frame this close together are copies, as to the halves of a mirror.
 _COPIES_NS = 10**9
 _MOST_DISCARDS = 1 << 14
@@ -27,34 +25,28 @@ class SampledFrames:
         self._bounds = bounds
         self._addresses, self._frames = np.zeros((2, 0), np.int64)
         self._blocks: Ints = np.zeros((0, 2), np.int64)
-        self._joined_empty = np.zeros(0, REFILL)
-        # The discarded regions of the address space, in order, and when each last was.
-        self._regions, self._discarded_ns = np.zeros((2, 0), np.int64)
         self._writes = self._in_place = self._mirrored_share = 0.0
 
-    def follow(self, sample: Sample, now_ns: int) -> bool:
-        """Take these to be the sampled frames, and tell whether that is a change."""
+    def follow(self, sample: Sample) -> Ints | None:
+        """Take these to be the sample. Return the addresses that joined; None if it is the same."""
         addresses, first = np.unique(sample.addresses, return_index=True)
         if np.array_equal(addresses, self._addresses):
-            return False
+            return None
         rows = _rows(self._addresses, addresses)
         self._addresses, self._frames = addresses, sample.frames[first]
         self._blocks = np.vstack((self._blocks, [_UNKNOWN] * 2))[rows]
-        fresh = self._regions[self._discarded_ns > now_ns - _EMPTY_FOR_NS]
-        empty = (rows < 0) & (_rows(fresh, addresses // REGION_PAGES) >= 0)
-        self._joined_empty = _refills(now_ns, self._frames[empty], Refill.DISCARDED)
-        return True
+        joined: Ints = addresses[rows < 0]
+        return joined
 
     def refills(self, records: Records) -> Refills:
         """Return what the records show. Sampled blocks' writes are among them."""
-        joined, self._joined_empty = self._joined_empty, self._joined_empty[:0]
         if not len(records):
-            return joined
+            return np.zeros(0, REFILL)
         kinds = records["kind"]
         self._note_writes(records[kinds == Seen.WRITTEN])
         discarded = self._discard(records[kinds == Seen.FRAMES_DISCARDED][-_MOST_DISCARDS:])
         moved = self._move(records[(kinds == Seen.FRAME_READ) | (kinds == Seen.FRAME_WRITTEN)])
-        found = np.concatenate((joined, discarded, moved))
+        found = np.concatenate((discarded, moved))
         return found[np.argsort(found["time_ns"], kind="stable")]
 
     def _note_writes(self, writes: Records) -> None:
@@ -94,15 +86,6 @@ class SampledFrames:
         ends = starts + np.minimum(records["block"], ram_ends - starts)
         latest = _latest_covering(self._addresses, starts, ends, times)
         self._blocks[latest > 0] = _EMPTY
-
-        # Only whole regions are remembered, which is how Linux reports free pages.
-        firsts, lasts = -(-starts // REGION_PAGES), ends // REGION_PAGES
-        if (firsts < lasts).any():
-            spans = self._bounds.reshape(-1, 2) // REGION_PAGES
-            regions = np.concatenate([np.arange(*span) for span in spans.tolist()])
-            before = np.append(self._discarded_ns, 0)[_rows(self._regions, regions)]
-            when = np.maximum(before, _latest_covering(regions, firsts, lasts, times))
-            self._regions, self._discarded_ns = regions[when > 0], when[when > 0]
         return _refills(latest[latest > 0], self._frames[latest > 0], Refill.DISCARDED)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from kvm_mrc.errors import UserError
+from kvm_mrc.evictions.absence import AbsenceCheck
 from kvm_mrc.evictions.ext4 import MOST_GROUPS
 from kvm_mrc.evictions.frames import SampledFrames
 from kvm_mrc.evictions.inspector import Inspector
@@ -73,6 +74,7 @@ class DiskWatch:
         self._records, self._changes = _Queue(RECORD), _Queue(CHANGE)
         self._kernel_lost = self._reported_lost = 0
         self._frames, self._frame_records = SampledFrames(self._bounds), _Queue(RECORD)
+        self._absence = AbsenceCheck(pid, self._frame_records.put)
         self._closing, self._closed = threading.Lock(), False
 
     @property
@@ -86,11 +88,14 @@ class DiskWatch:
         self._records.put(records[~of_frames])
         self._frame_records.put(records[of_frames | (records["kind"] == Seen.WRITTEN)])
 
-    def follow_frames(self, sample: Sample, now_ns: int) -> None:
+    def follow_frames(self, sample: Sample, reports_free_pages: bool) -> None:
         """Report the refills of these frames from now on."""
         with self._closing:
-            if not self._closed and self._frames.follow(sample, now_ns):
-                self._table.set_frames(sample.addresses)
+            if self._closed or (joined := self._frames.follow(sample)) is None:
+                return
+            self._table.set_frames(sample.addresses)
+        if reports_free_pages:
+            self._absence.start(joined)
 
     def take_refills(self) -> Refills:
         """Hand over the refills since the last call."""

@@ -121,7 +121,7 @@ class Tracker:
         self._replan(vm, budget, lost)
         if view.watch and self._lists_sample:
             if sample := self._watch.sample():
-                view.watch.follow_frames(sample, now_ns)
+                view.watch.follow_frames(sample, vm.reports_free_pages)
             self._lists_sample = sample is not None
         overstates = (
             self._counters.overstates,

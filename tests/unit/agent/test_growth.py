@@ -170,7 +170,7 @@ def test_a_guest_whose_cache_was_full_before_it_was_watched_is_never_content(see
 
 
 def test_a_stream_is_content_once_the_cache_has_turned_over():
-    assert verdicts(reads(40), 20) == ["warming_up"] * 14 + ["content"] * 6
+    assert verdicts(reads(40), 20) == ["warming_up"] * 17 + ["content"] * 3
 
 
 def test_a_guest_that_reads_little_or_has_stopped_or_has_free_memory_is_content():

@@ -1,8 +1,12 @@
 """Which I/O and which discards give a sampled frame other data."""
 
+import mmap
+import os
+
 import numpy as np
 import pytest
 
+from kvm_mrc.evictions.absence import are_absent
 from kvm_mrc.evictions.frames import SampledFrames
 from kvm_mrc.evictions.records import Seen, no_records
 from kvm_mrc.model.sampling import Refill
@@ -13,7 +17,7 @@ RAM, PAGES = 1 << 30, 1 << 16
 
 def watching(*frames, found=None):
     found = found or SampledFrames(np.array([RAM, RAM + PAGES]))
-    found.follow(Sample(np.array(frames), RAM + np.array(frames)), 1000)
+    found.follow(Sample(np.array(frames), RAM + np.array(frames)))
     return found
 
 
@@ -43,13 +47,18 @@ def test_a_write_from_a_frame_with_no_known_past_goes_by_the_sampled_blocks(in_p
     assert len(found) == pytest.approx(1000 - 10 * in_place, abs=15)
 
 
-def test_a_discard_reaches_the_frames_in_it_and_those_that_join_soon_after():
-    frames = watching(511, 512, 1535, 1536)
-    found = refills(frames, (Seen.FRAMES_DISCARDED, 512, 1024))
+def test_a_discard_reaches_the_frames_in_it():
+    found = refills(watching(511, 512, 1535, 1536), (Seen.FRAMES_DISCARDED, 512, 1024))
     assert found == [(512, Refill.DISCARDED), (1535, Refill.DISCARDED)]
-    assert refills(watching(500, 512, 700, found=frames)) == [(700, Refill.DISCARDED)]
-    frames.follow(Sample(np.array([800]), np.array([RAM + 800])), 10**12)
-    assert refills(frames) == []
+
+
+def test_frames_that_were_given_back_before_they_joined_are_found():
+    memory = mmap.mmap(-1, 4 * 4096, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    memory[: 3 * 4096] = b"x" * 3 * 4096
+    memory.madvise(mmap.MADV_DONTNEED, 4096, 4096)
+    pages = np.frombuffer(memory, np.uint8).ctypes.data // 4096 + np.arange(4)
+    assert are_absent(os.getpid(), pages).tolist() == [False, True, False, True]
+    assert not are_absent(2**22 + 1, pages).any()
 
 
 def test_discards_outside_the_guests_memory_or_past_its_end_do_no_harm():

@@ -96,6 +96,15 @@ class Regions:
             self.weights[stratum.members] = stratum.weights
             self.catch_up[stratum.members] = stratum.catch_up
 
+    def likely_pages(self) -> float:
+        """Return the pages that the regions in steady use have lately been seen to use."""
+        table = self._table
+        steady = table[(table["rest"] == 0) & (table["run"] >= STEADY_RUN)]
+        fills = steady["fill"][steady["measurements"] > 0]
+        if not len(fills) or not self.share:
+            return 0
+        return float(fills.mean()) * len(steady) * REGION_PAGES / self.share
+
     def variance(self, within_region: float) -> float:
         """Estimate the variance of the pages in use, if one in `within_region` is sampled."""
         total = population = pages = 0.0

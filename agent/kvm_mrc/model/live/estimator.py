@@ -1,6 +1,10 @@
 """One VM's model: periods of sampled events in, estimates over two horizons out."""
 
+import math
+from collections import deque
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 
@@ -22,6 +26,7 @@ __all__ = ["Activity", "Estimator", "ModelName", "Reading"]
 
 # A period that uses this many times an idle guest's memory ends a quiet stretch.
 _BUSY = 4
+_PERIODS_IF_UNLUCKY = 4
 _REREAD_MEMORY = 0.9
 _RECENT_NS = 120 * 10**9
 
@@ -58,6 +63,7 @@ class Estimator:
         self._short: ReuseHistogram | None = None
         self._cross_check: ReuseHistogram | None = None
         self._long = Horizon(self._horizon_periods)
+        self._latest: deque[ReuseHistogram] = deque(maxlen=_PERIODS_IF_UNLUCKY)
         self._quiet: Horizon | None = None
         self._memory_pages = self._now_ns = self._period_ns = self._quiet_since_ns = 0
         self._reads = self._rereads = 0.0
@@ -94,6 +100,8 @@ class Estimator:
                 period, self._pages, references, self._weights, weights, novelty, self._kept_share()
             )
             self._take(period, sized, cross_check, rereads)
+        if self._short and len(self._weights.regions):
+            self._latest.append(self._short.compact())
         if not paused:
             self._long.add(self._short)
             self._follow_quiet()
@@ -111,7 +119,11 @@ class Estimator:
             Estimate(found, self._memory_pages) if found else None
             for found in (self._short, self._cross_check)
         )
-        if self._short and self._quiet and not mean_footprint(self._short).exceeds_idle():
+        if self._short and self._has_unlucky_splits(self._short):
+            total = reduce(add, self._latest)
+            known = Footprint(self._weights.regions.likely_pages(), math.inf)
+            short, cross_check = Estimate(total, self._memory_pages, known), None
+        elif self._short and self._quiet and not mean_footprint(self._short).exceeds_idle():
             footprint = self._footprint(max(start_ns, self._quiet_since_ns))
             if footprint.exceeds_idle() and (total := self._quiet.total()):
                 short, cross_check = Estimate(total, self._memory_pages, footprint), None
@@ -120,6 +132,12 @@ class Estimator:
     def pages_seen(self) -> float:
         """Estimate how many page frames the guest has used while it has been watched."""
         return float(self._history().sum())
+
+    def _has_unlucky_splits(self, short: ReuseHistogram) -> bool:
+        """Tell whether the period looks idle only because its few split regions are sparse."""
+        if not self._latest or mean_footprint(short).exceeds_idle():
+            return False
+        return Footprint(self._weights.regions.likely_pages(), math.inf).exceeds_idle()
 
     def _forget_pages(self) -> None:
         if self._refills:

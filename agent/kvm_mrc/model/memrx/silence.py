@@ -14,6 +14,8 @@ from kvm_mrc.model.memrx.rereads import Rereads, sampling_stretch
 # Reads this slow would be no thrashing even if every one were a re-read.
 _FEW_READS_PER_SECOND = 20
 _MEAN_SECONDS = 60
+# After reading this many times its memory, a guest has evicted blocks that the probes know.
+_TURNOVERS = 1.25
 # A pause in which this many sampled reads were due shows that the reading has stopped.
 _MISSED_READS = 12
 
@@ -50,7 +52,7 @@ class Silence:
         if self._reads * disk.sampling < _FEW_READS_PER_SECOND * seconds:
             return True
         # Re-reads that are nearly enough to count are no silence.
-        turned_over = self._loaded_pages >= size_pages and not rereads.thrashed(0.5)
+        turned_over = self._loaded_pages >= _TURNOVERS * size_pages and not rereads.thrashed(0.5)
         return turned_over or self._has_stopped(self._quiet_seconds)
 
     def _has_stopped(self, quiet_seconds: float) -> bool:
