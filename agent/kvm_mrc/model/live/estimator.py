@@ -125,8 +125,8 @@ class Estimator:
             short, cross_check = Estimate(total, self._memory_pages, known), None
         elif self._short and self._quiet and not mean_footprint(self._short).exceeds_idle():
             footprint = self._footprint(max(start_ns, self._quiet_since_ns))
-            if footprint.exceeds_idle() and (total := self._quiet.total()):
-                short, cross_check = Estimate(total, self._memory_pages, footprint), None
+            if footprint.exceeds_idle() and (quiet := self._quiet.total()):
+                short, cross_check = Estimate(quiet, self._memory_pages, footprint), None
         return Reading(short, long, cross_check)
 
     def pages_seen(self) -> float:
