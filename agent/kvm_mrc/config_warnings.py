@@ -1,6 +1,7 @@
 """Settings that are valid, and probably not what was meant. None stops the agent."""
 
 import difflib
+import re
 from collections.abc import Collection, Iterator
 
 from kvm_mrc.base.rules import listed_names, rule_for, rule_parts, unmatched
@@ -21,6 +22,13 @@ def doubtful_settings(settings: Settings) -> Iterator[UserError]:
             f"memory_budget is {budget} of the host's memory",
             "lower it, unless the host is meant to be overcommitted that far",
         )
+    for key in ("floors", "ceilings", "weights"):
+        for rule in getattr(settings, key):
+            if re.search(r"=.*[\s,;]|[=<>]$", pattern := rule_parts(rule)[0]):
+                yield UserError(
+                    f"'{rule}' in {key} is read as one rule, for '{pattern}'",
+                    'write each rule as its own "NAME=VALUE", with a unit on every size',
+                )
     patterns = (rule_parts(rule)[0] for rule in settings.floors + settings.ceilings)
     for name in dict.fromkeys(name for pattern in patterns for name in listed_names(pattern)):
         floor, ceiling = rule_for(name, settings.floors), rule_for(name, settings.ceilings)

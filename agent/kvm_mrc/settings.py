@@ -151,10 +151,22 @@ def _checked_list(value: Any, check_rule: Callable[[str], None] | None) -> tuple
     if any("\ufffd" in entry for entry in value):
         raise ValueError("must be saved as UTF-8")
     if check_rule:
-        value = [rule for entry in value for rule in split_rules(entry)]
-        for rule in value:
-            check_rule(rule)
+        value = [rule for entry in value for rule in _checked_rules(entry, check_rule)]
     return tuple(value)
+
+
+def _checked_rules(entry: str, check_rule: Callable[[str], None]) -> list[str]:
+    rules = split_rules(entry)
+    try:
+        for rule in rules:
+            check_rule(rule)
+    except ValueError:
+        # A name may hold "=", so a file with such an entry has always loaded. It gets a warning.
+        with suppress(ValueError):
+            check_rule(entry)
+            return [entry]
+        raise
+    return rules
 
 
 def _checked_text(value: Any, metadata: Mapping[str, Any]) -> str:

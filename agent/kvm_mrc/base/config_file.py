@@ -9,6 +9,7 @@ from typing import Any
 from kvm_mrc.errors import UserError
 
 _MAX_BYTES = 1 << 16
+_ITEM_REMEDY = "add quotes around any text on that line"
 
 
 def read_toml(path: Path, known_version: int) -> tuple[dict[str, Any], str]:
@@ -33,7 +34,7 @@ def read_toml(path: Path, known_version: int) -> tuple[dict[str, Any], str]:
 def _syntax_remedy(text: str, complaint: str) -> str:
     """Say what is likely wrong with the line that tomllib complains of."""
     at = re.search(r"at line (\d+)", complaint)
-    raw_line = text.split("\n")[int(at[1]) - 1] if at else text.rstrip().rpartition("\n")[2]
+    *above, raw_line = text.split("\n")[: int(at[1])] if at else text.rstrip().split("\n")
     line = raw_line.partition(" #")[0].strip()
     if re.search("[\u2018\u2019\u201c\u201d]", line):
         return 'replace the curly quotes with plain ones (")'
@@ -47,17 +48,46 @@ def _syntax_remedy(text: str, complaint: str) -> str:
         return "begin a comment with #"
     if heading := re.fullmatch(r"\[(\w+)\.([^\"']+)\]", line):
         return f'add quotes: [{heading[1]}."{heading[2]}"]'
+    if keyed := re.match(r"([^\s\"'=\[\]]*[*?][^\s\"'=]*)\s*=", line):
+        is_item = _is_in_list(above)
+        return _ITEM_REMEDY if is_item else f'add quotes around the pattern: "{keyed[1]}"'
+    if _is_in_list(above):
+        if line.startswith(("'", '"')) and "Unclosed array" in complaint:
+            return "put a comma between the list's entries"
+        if re.match(r"[\w.-]+\s+=", line):
+            return "close the list above it with ]"
+        if not re.search("[\"']", line) and line != "]":
+            return _ITEM_REMEDY
     if not (entry := re.fullmatch(r"([\w-]+)\s*([=:\s])\s*(.*)", line)):
         is_bare_item = re.fullmatch(r"[^\"'\[\]]+", line)
-        return "add quotes around any text on that line" if is_bare_item else "correct that line"
+        return _ITEM_REMEDY if is_bare_item else "correct that line"
     key, separator, value = entry.groups()
     if not value:
         return f"give {key} a value, or remove the line"
     if separator != "=":
         return f"write {key} = {_quoted(value)}"
+    if bare := _bare(value):
+        return f"write {key} = {bare}"
+    if value.startswith("{"):
+        return 'add quotes around each pattern and size, as in {"web-*" = "2GiB"}'
     if _quoted(value) != value:
         return f"add quotes: {key} = {_quoted(value)}"
     return "check that line's quotes, commas and brackets"
+
+
+def _is_in_list(above: list[str]) -> bool:
+    """Tell whether these lines leave a list open."""
+    text = re.sub(r"\"[^\"\n]*\"|'[^'\n]*'|#.*", "", "\n".join(above))
+    return text.count("[") > text.count("]")
+
+
+def _bare(value: str) -> str | None:
+    """Return a number or a truth value as TOML writes it, where quotes would not help."""
+    if re.fullmatch(r"[1-9]\d{0,2}([, ]\d{3})+", value):
+        return re.sub("[, ]", "", value)
+    if re.fullmatch(r"\d+,\d\d?", value):
+        return value.replace(",", ".")
+    return value.lower() if value.lower() in ("true", "false") else None
 
 
 def _quoted(value: str) -> str:

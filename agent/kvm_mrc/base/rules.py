@@ -12,6 +12,7 @@ _LEAST_WEIGHT, _MOST_WEIGHT = 0.001, 1000
 # A value and what parts it from the next rule. A unit after a space is still the value's.
 _RULE_END = re.compile(
     r"(=\s*[\d.][\d._]*+(?:\s*(?:%|[kmgtp]i?b?|b|bytes)(?=[\s,;]|$))?+)"
+    r"(?!,\d+[\s,;])"  # A decimal comma.
     r"(?:\s*[,;]\s*(?=$|[^=]+=)|\s+(?=[^=\s][^=]*=))",
     re.I,
 )

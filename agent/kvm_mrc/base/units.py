@@ -57,10 +57,12 @@ def amount_bytes(value: object, whole_bytes: int) -> int:
     number, unit = _number_and_unit(value) or (0, "")
     if number and unit == "%":
         return round(number * whole_bytes / 100)
+    if 0 < number < 1 and not unit:
+        raise ValueError(f"must be a size, or a percentage such as {float(number * 100):g}%")
     if (size := round(number * _BYTES.get(unit, 0))) < 1:
         raise ValueError("must be a size in MiB, GiB or TiB, such as 48GiB, or a percentage")
     if not unit and size < _LEAST_BARE_AMOUNT:
-        raise ValueError(f"must be a size in MiB, GiB or TiB: add the unit to {size}")
+        raise ValueError(f"must be a size in MiB, GiB or TiB: add the unit to {str(value).strip()}")
     return size
 
 

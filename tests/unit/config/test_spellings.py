@@ -93,11 +93,32 @@ def test_entries_with_commas_are_read_as_meant():
         ("db,web=2G", ["db,web=2G"]),
         ("a=b=1G", ["a=b=1G"]),
         ("db=1,5G", ["db=1,5G"]),
+        ("db=1,5, web=2", ["db=1,5, web=2"]),
+        ("db=4,101=2", ["db=4", "101=2"]),
         ("db = 4 , 101 = 2", ["db = 4", "101 = 2"]),
     ],
 )
 def test_where_a_rule_ends(entry, rules):
     assert split_rules(entry) == rules
+
+
+@pytest.mark.parametrize(
+    ("key", "entry"),
+    [
+        ("floors", "db=2048, web=2GiB"),
+        ("floors", "db>=2GiB"),
+        ("ceilings", "db=2gig, web=2GiB"),
+        ("weights", "db=1,5, web=2"),
+    ],
+)
+def test_a_slip_that_leaves_a_valid_rule_loads_with_a_warning(key, entry):
+    (warning,) = doubtful_settings(Settings(**{key: checked(key, [entry])}))
+    assert f"'{entry}' in {key} is read as one rule" in str(warning)
+
+
+def test_a_fraction_is_told_to_be_a_percentage():
+    with pytest.raises(ValueError, match="such as 90%"):
+        checked("memory_budget", 0.9)
 
 
 def test_one_entry_needs_no_list_and_rules_may_be_a_table():
@@ -144,6 +165,14 @@ def test_a_floor_is_compared_with_the_ceiling_that_applies(floors, ceilings, war
         ("floors = [db=2G, web=1G]\n", 'add quotes: floors = ["db=2G", "web=1G"]'),
         ("exclude = [\n  db,\n]\n", "add quotes around any text on that line"),
         ("[tenants.web 1]\n", 'add quotes: [tenants."web 1"]'),
+        ("floors = [\n  db=2G,\n]\n", "add quotes around any text on that line"),
+        ('floors = [\n  "db=2G"\n  "web=1G"\n]\n', "put a comma between the list's entries"),
+        ('exclude = ["db",\nperiod = 5\n', "close the list above it with ]"),
+        ('[floors]\nweb-* = "2G"\n', 'add quotes around the pattern: "web-*"'),
+        ("floors = {db = 2G}\n", 'as in {"web-*" = "2GiB"}'),
+        ("trap_budget = 1,000\n", "write trap_budget = 1000"),
+        ("period = 2,5\n", "write period = 2.5"),
+        ("guest_statistics = True\n", "write guest_statistics = true"),
         ("long_horizon: 1h\n", 'write long_horizon = "1h"'),
         ("model = \u201clru\u201d\n", 'replace the curly quotes with plain ones (")'),
         ("period = 5\nperiod = 6\n", "so remove one of them"),
