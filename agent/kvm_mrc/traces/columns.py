@@ -11,7 +11,7 @@ from kvm_mrc.traces.numbers import quote
 from kvm_mrc.traces.options import NO_COLUMN, Options
 from kvm_mrc.traces.reading import Ids, Reading, RowFilter, Volume
 from kvm_mrc.traces.recognize import Table
-from kvm_mrc.traces.requests import KEYS, SECTOR_BYTES, cannot_expand
+from kvm_mrc.traces.requests import KEYS, NAMES, SECTOR_BYTES, cannot_expand
 
 _FEW_ROWS = 8
 
@@ -63,8 +63,14 @@ class Columns:
                     f"column {self.title(index)} is not used; give it as --repeat-column if it"
                     " counts repeats, or as --size-column if it is a length"
                 )
+        if ids.addressing == NAMES and size_unit is None and not self._options.size_column:
+            for index in set(self._named(names.RUN_NAMES)) - {column}:
+                self._warn(
+                    f"column {self.title(index)} is not used; --expand counts each whole run"
+                )
         volumes = self._volumes(ids, name.stem)
         self._check_text(ids, volumes)
+        self._check_guesses(column)
         return Reading(
             self._shape,
             layout,
@@ -119,15 +125,24 @@ class Columns:
         elif self._own:
             found = [self._table.place(name) for name in self._own.volumes.split()]
         elif ids.addressing.is_memory:
-            found = []
+            # A file beside an address is the code's or the mapping's, and parts nothing.
+            found = self._named(names.DISK_NAMES + names.HOST_NAMES)
             for index in self._named(["pid"]):
                 if len(set(self._table.cells(index))) > 1 and not stem.startswith("p"):
                     self._warn("processes share addresses here; --volume-column pid parts them")
         elif ids.addressing == KEYS or stem in names.VOLUME_NAMES:
             found = []
+            for index in set(self._named(names.OFFSET_NAMES)) - {ids.column}:
+                if self._options.column is None:
+                    self._warn(
+                        f"column {self.title(index)} is not used; to tell the parts of an object"
+                        f" apart, give --column {index + 1} --volume-column {ids.column + 1}"
+                    )
         else:
             hosts = names.HOST_NAMES if stem in names.ADDRESSING else ()
             found = self._named(names.VOLUME_NAMES + hosts)
+            if len(pair := self._named(names.DEVICE_NUMBER_NAMES)) == 2:
+                found += pair
         hostnames = self._named(["host", "hostname"])
         return tuple(
             Volume(index, evidence.are_numbers(self._table.cells(index)), index in hostnames)
@@ -143,6 +158,28 @@ class Columns:
                 self._warn(f"column {self.title(column)} is not all UTF-8, and is compared by byte")
             elif column != ids.column and (pair := evidence.lookalikes(cells)):
                 self._warn(f"{' and '.join(map(ascii, pair))} are kept apart as different names")
+
+    def _check_guesses(self, column: int) -> None:
+        """Warn where a table with no header has a second reading that is as likely."""
+        shape = self._shape
+        if shape.header:
+            return
+        if not self._table.layout and evidence.starts_with_labels(shape.first_rows, column):
+            self._warn(
+                f"line {shape.first_line} is read as a request;"
+                " if it is the header that pandas gives to columns with no names, remove it"
+            )
+        cells = self._table.cells(column)
+        if not self._table.layout and shape.width > 1 and evidence.never_change(cells):
+            self._warn(
+                f"column {column + 1} is {quote(cells[0])} in each of the first {len(cells)} rows;"
+                " check that it holds the ids"
+            )
+        if self._options.column is None and (other := self._table.rival_address()) is not None:
+            self._warn(
+                f"column {column + 1} is read as the address; if that is the instruction's,"
+                f" give --column {other + 1} --unit address"
+            )
 
     def _repeats(self, id_column: int) -> int | None:
         if given := self._options.repeat_column:
@@ -202,7 +239,10 @@ class Columns:
             if id_unit >= SECTOR_BYTES:
                 raise UserError(cause, "give --size-unit sector, byte or a block size")
             if evidence.count_sectors(cells):
-                self._warn(f"{cause}; if it counts sectors, give --unit and --size-unit")
+                self._warn(
+                    f"{cause}; if it counts sectors, give --size-unit sector,"
+                    " and --unit sector if the offsets do too"
+                )
         # Copies of Tencent's trace are about with the same header and other units.
         offsets = evidence.numbers(self._table.cells(ids.column))
         is_assumed = unit is None and id_unit == SECTOR_BYTES and self._options.unit is None

@@ -77,9 +77,41 @@ def are_aligned(cells: Cells) -> bool:
 
 def crowd_few_pages(cells: Cells) -> bool:
     """Dense and unaligned, as page numbers look when they are taken for addresses."""
+    return merge_into_pages(cells) and not are_aligned(cells) and not are_pointers(cells)
+
+
+def merge_into_pages(cells: Cells) -> bool:
+    """Many to a page, so that reading them as addresses leaves few apart."""
+    values = set(numbers(cells, is_hex=True))
+    return len(values) >= 8 * len({value // PAGE_BYTES for value in values})
+
+
+def share_pages(cells: Cells) -> bool:
+    """Seldom the same, yet again and again in the same pages, as addresses of bytes are."""
     values = set(numbers(cells, is_hex=True))
     pages = {value // PAGE_BYTES for value in values}
-    return len(values) >= 8 * len(pages) and not are_aligned(cells) and not are_pointers(cells)
+    is_sparse = len(pages) > 2 and len(values) > 0.9 * len(cells)
+    return is_sparse and len(values) >= 2 * len(pages)
+
+
+def are_long_hex(cells: Cells) -> bool:
+    """Written with 0x, and too large for sizes or flags."""
+    prefixed = [cell for cell in cells if cell[:2] in ("0x", "0X")]
+    return 2 * sum(value >= 1 << 20 for value in numbers(prefixed)) > len(cells)
+
+
+def differ_by_zeros(cells: Cells) -> bool:
+    """Some are the same number and different text, as 7 and 007 are."""
+    digits = {cell for cell in cells if cell.isdecimal()}
+    return len(digits) - len({cell.lstrip("0") for cell in digits}) > 1
+
+
+def starts_with_labels(rows: Sequence[Cells], column: int) -> bool:
+    """The first row is 0, 1, 2 and so on, and its id is unlike those below it."""
+    if len(rows) < _FEW_ROWS or list(rows[0]) != [str(n) for n in range(len(rows[0]))]:
+        return False
+    below = numbers([row[column] for row in rows[1:] if column < len(row)])
+    return min(below, default=PAGE_BYTES) > column + _FEW_ROWS
 
 
 def leaves_first_page(cells: Cells) -> bool:
@@ -141,9 +173,21 @@ def are_unix_seconds(cells: Cells) -> bool:
     return share(10**9 <= value < 1 << 32 for value in numbers(cells)) >= 0.9
 
 
+def number_disks(cells: Cells) -> bool:
+    """Small numbers that come again, as times and the numbers of rows do not."""
+    values = numbers(cells)
+    rises = share(later > earlier for earlier, later in itertools.pairwise(values))
+    return max(values, default=0) < 10**8 and (len(values) < 2 * _FEW_ROWS or rises < 0.9)
+
+
 def are_zero(cells: Cells) -> bool:
     """Nothing but 0."""
     return set(numbers(cells)) == {0}
+
+
+def never_change(cells: Cells) -> bool:
+    """Many, and all the same."""
+    return len(cells) >= 5 * _FEW_ROWS and len(set(cells)) == 1
 
 
 def count_up(cells: Cells) -> bool:

@@ -26,11 +26,15 @@ def read_ids(
     if addressing is None:
         addressing = NAMES if options.format_name == "ids" else _by_cells(cells, is_hex, warn)
     is_guess = layout and layout.name == "address" and not (options.format_name or options.unit)
-    if is_guess and evidence.crowd_few_pages(cells):
+    # With no operation beside them, pointers may as well be the names of objects.
+    is_lone = layout and layout.columns == "address" and evidence.merge_into_pages(cells)
+    if is_guess and (is_lone or evidence.crowd_few_pages(cells)):
         warn("the ids are read as memory addresses; if they number pages, give --unit page")
 
     if addressing != KEYS and (is_hex or (addressing.unit_bytes and evidence.are_bare_hex(cells))):
         return Ids(column, addressing, "hex")
+    if addressing == KEYS and evidence.differ_by_zeros(cells):
+        return Ids(column, addressing, "text")
     if options.unit == KEYS or (not addressing.unit_bytes and evidence.are_keys(cells)):
         return Ids(column, addressing, "text")
     return Ids(column, addressing, "number")
@@ -56,6 +60,7 @@ def _by_cells(cells: evidence.Cells, is_hex: bool, warn: Callable[[str], None]) 
             )
     in_hex = is_hex or evidence.are_bare_hex(cells) or any(cell[:2] == "0x" for cell in cells)
     in_decimal = evidence.are_pointers([hex(value) for value in evidence.numbers(cells)])
-    if in_decimal or (in_hex and (evidence.are_aligned(cells) or evidence.are_bare_hex(cells))):
+    signs = (evidence.are_aligned, evidence.are_bare_hex, evidence.share_pages)
+    if in_decimal or (in_hex and any(sign(cells) for sign in signs)):
         warn("each id is read as a page; if they are memory addresses, give --unit address")
     return KEYS if evidence.are_keys(cells) else NAMES

@@ -148,7 +148,7 @@ _BLKPARSE = Layout(
     size_unit=None,
     extra_cells="after",
     gaps=BLANKS,
-    chatter=r"(?!\d+\b)",
+    chatter=r"(?![0-9])",
     filters=(
         # One request is seen at each of these steps, and must count once.
         Filter("action", "Q|D|I|C", "[A-Za-z]{1,2}", label="events"),
@@ -189,7 +189,11 @@ LAYOUTS = (
         DISK_BYTES,
         volumes="device_id",
         size="length",
-        proof=(("length", evidence.are_whole_sectors), ("timestamp", evidence.are_times)),
+        proof=(
+            ("device_id", evidence.number_disks),
+            ("length", evidence.are_whole_sectors),
+            ("timestamp", evidence.are_times),
+        ),
     ),
     Layout(
         "tencent",
@@ -201,7 +205,11 @@ LAYOUTS = (
         volumes="volume_id",
         size="size",
         size_unit=None,
-        proof=(("timestamp", evidence.are_unix_seconds), ("size", evidence.count_sectors)),
+        proof=(
+            ("volume_id", evidence.number_disks),
+            ("timestamp", evidence.are_unix_seconds),
+            ("size", evidence.count_sectors),
+        ),
     ),
     Layout(
         "tencent",
@@ -221,7 +229,11 @@ LAYOUTS = (
         DISK_SECTORS,
         volumes="asu",
         size="size",
-        proof=(("size", evidence.are_whole_sectors), ("timestamp", evidence.are_times)),
+        proof=(
+            ("asu", evidence.number_disks),
+            ("size", evidence.are_whole_sectors),
+            ("timestamp", evidence.are_times),
+        ),
         extra_cells="after",
     ),
     Layout(

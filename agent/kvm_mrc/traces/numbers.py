@@ -19,7 +19,7 @@ _DIGIT_VALUES = np.array(
 _AS_TEXT = re.compile(r"""'(.*)|="(.*)\"""")
 _HEX = re.compile(r"0[xX]([0-9a-fA-F]+)")
 # Three zeros after the point could be thousands, and a float of 16 digits may have been rounded.
-_DECIMAL = re.compile(r"\+?(?:([0-9]+)|([0-9]{1,15})[.,]00?)")
+_DECIMAL = re.compile(r"\+?(?:([0-9]+)|([0-9]{1,15})[.,](?:00?|0{4,}))")
 _SCIENTIFIC = re.compile(r"[-+]?[0-9][0-9.,]*[eE][-+]?[0-9]+")
 # 1,234 and 1.234 could be fractions; with a second separator they cannot.
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}(?:([.,])[0-9]{3}(?:\1[0-9]{3})+|(?:['\u2019\s][0-9]{3})+)")

@@ -9,7 +9,7 @@ from kvm_mrc.errors import UserError
 from kvm_mrc.traces import evidence
 from kvm_mrc.traces.cells import BLANKS, LOOSE, split_cells
 from kvm_mrc.traces.layouts import LAYOUTS, Layout
-from kvm_mrc.traces.names import is_prose, names_columns, plain_name
+from kvm_mrc.traces.names import SYNONYMS, is_prose, names_columns, parse_name, plain_name
 from kvm_mrc.traces.rows import MOST_TITLE_LINES, is_remark
 from kvm_mrc.traces.shape import Lines, Shape
 
@@ -36,6 +36,21 @@ class Table:
         """Return the index of one of the layout's columns."""
         return (self.places or {})[name]
 
+    def rival_address(self) -> int | None:
+        """Return a later column of an address trace that could as well hold the addresses."""
+        if not self.layout or self.layout.name != "address":
+            return None
+        later = range(self.place("address") + 1, max(map(len, self.shape.first_rows), default=0))
+        return next((index for index in later if evidence.are_long_hex(self.cells(index))), None)
+
+    def is_proven(self) -> bool:
+        """Tell whether the columns hold what the layout says, and could hold little else."""
+        # Tools that print two addresses in a row mostly start with the instruction's.
+        if self.rival_address() is not None and self.place("address") == 0:
+            return False
+        proof = self.layout.proof if self.layout else ()
+        return all(test(self.cells(self.place(name))) for name, test in proof)
+
 
 def matching_tables(lines: Lines, shape: Shape | None) -> Iterator[Table]:
     """Yield the layouts that a trace could have. A banner or a header outranks the rows' looks."""
@@ -44,11 +59,11 @@ def matching_tables(lines: Lines, shape: Shape | None) -> Iterator[Table]:
             yield _tool_table(layout, lines)
     if shape and _is_named(shape):
         yield from filter(None, (_by_header(layout, shape) for layout in LAYOUTS))
+        yield from filter(None, (_by_respelled_header(layout, shape) for layout in LAYOUTS))
         return
     for layout in LAYOUTS:
         if table := _by_rows(layout, lines, shape):
-            proven = all(test(table.cells(table.place(name))) for name, test in layout.proof)
-            yield replace(table, is_certain=proven)
+            yield replace(table, is_certain=table.is_proven())
 
 
 def named_table(name: str, lines: Lines, shape: Shape | None) -> Table | None:
@@ -107,6 +122,23 @@ def _by_header(layout: Layout, shape: Shape, all_columns: bool = True) -> Table 
     if all_columns and any(re.search(r"[(\[]", shape.header[places[name]]) for name in used):
         return None
     return Table(shape, layout, places)
+
+
+def _by_respelled_header(layout: Layout, shape: Shape) -> Table | None:
+    """Find a layout whose columns have other usual names, if its rows prove its units too."""
+    columns, names = layout.columns.split(), [parse_name(name) for name in shape.header]
+    places = {
+        column: index
+        for column in columns
+        for index, name in enumerate(names)
+        if name.stem in SYNONYMS.get(column, ()) and not name.unit_bytes
+    }
+    if len(places) < len(columns) or shape.width - shape.has_index != len(columns):
+        return None
+    table = Table(shape, layout, places)
+    # Sizes that could be bytes are bytes, as they are under any other header.
+    in_bytes = evidence.are_whole_sectors(table.cells(table.place(layout.size or layout.id)))
+    return table if table.is_proven() and not in_bytes else None
 
 
 def _by_position(layout: Layout, shape: Shape) -> Table | None:

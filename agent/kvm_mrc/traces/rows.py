@@ -18,11 +18,12 @@ NO_REQUEST = Request(0, 0, 0, 0)
 """An event that a tool logs among its requests, and that is passed over in silence."""
 
 _BLANK = re.compile(r'[\s,;|"]*')
-# Comments, the markers of LIRS traces, valgrind's own output and the fences of pasted
-# text. A spreadsheet's #N/A, #REF!
-# or ##### stands where a value was, so it is no comment.
+# Comments, the markers of LIRS traces, valgrind's own output, the fences of pasted text, the rules
+# of a printed table and pandas's line under a Series. A spreadsheet's #N/A, #REF! or ##### stands
+# where a value was, so it is no comment.
 _REMARK = re.compile(
     r'[\s"]*(#(?!N/A|[A-Z/0]+[!?]|#+[\s"]*([,;\t]|$))|==\d+==|```|--\d+--'
+    r"|(\|[ :]*|\+)?---[-+|: ]*$|(Name: [^,]*, )?dtype: "
     r'|(\*|SB [0-9a-f]+)[\s,;"]*$)'
 )
 

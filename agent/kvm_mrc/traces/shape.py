@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from kvm_mrc.traces.cells import BLANKS, split_leniently, used_width
+from kvm_mrc.traces.evidence import count_up
 from kvm_mrc.traces.names import is_prose, names_columns, parse_name, plain_name
 from kvm_mrc.traces.numbers import is_text, looks_numeric
 from kvm_mrc.traces.rows import MOST_TITLE_LINES, is_remark
@@ -103,6 +104,20 @@ def _is_numbered(row: list[str]) -> bool:
     return is_enough and numbers == [str(index) for index in range(len(numbers))]
 
 
+def _lacks_index(number: int, lines: Lines, rows: dict[int, list[str]], width: int) -> bool:
+    """Tell whether a header leaves out the column that numbers the rows.
+
+    pandas then indents it past that column, and R puts the rows' numbers in quotes.
+    """
+    if len(rows[number]) != width - 1 or not names_columns(rows[number]):
+        return False
+    below = [n for n in rows if n > number]
+    if not count_up([rows[n][0] for n in below]):
+        return False
+    starts = lines[number][0], lines[below[0]][0]
+    return starts == ('"', '"') or (starts[0] == " " and starts[1].isdecimal())
+
+
 def _is_one_column(shape: Shape, lines: Lines, names: Collection[str]) -> bool:
     """Tell whether the delimiter is the thousands separator of a lone, named column."""
     above = [line for number, line in lines.items() if number < shape.first_line]
@@ -131,6 +146,9 @@ def _shape_with(
     end = min(top[-1] + 1, max(numeric))
     nearby = [number for number in lines if number < end][-2 * len(top) :]
     candidates = {number: header_cells(lines[number], delimiter, width) for number in nearby}
+    for number in candidates.keys() & rows.keys():
+        if width > 1 and _lacks_index(number, lines, rows, width):
+            candidates[number] = ["", *rows[number]]
     comments = candidates.keys() - rows.keys()
     header_line = _find_header(candidates, comments, width, names, first_line or 0)
     if first_line in candidates and not header_line and _is_numbered(rows[first_line]):

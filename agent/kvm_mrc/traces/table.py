@@ -24,9 +24,10 @@ from kvm_mrc.traces.rows import NO_REQUEST, Parsed
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.I)
 _TOTAL_STARTS = [int.from_bytes(word, "little") for word in (b"tot", b"sum", b"sub", b"gra")]
+_REMARK_STARTS = [int.from_bytes(word, "little") for word in (b"SB ", b"Nam", b"dty")]
 # With one of these at its start or end, a cell may be a remark or need trimming.
 _IS_ODD_EDGE = np.array([not 32 < byte < 127 for byte in range(256)])
-_IS_ODD_START = _IS_ODD_EDGE | np.isin(np.arange(256), list(b'#=*`",;|'))
+_IS_ODD_START = _IS_ODD_EDGE | np.isin(np.arange(256), list(b'#=*`",;|+'))
 
 
 class TableRows:
@@ -127,7 +128,9 @@ class TableRows:
             is_key = is_text(cell) or re.fullmatch(r"-\d+", cell)
             if is_key and self.addressing == KEYS:
                 return hash_key(cell)
-            if self._ids.spelling == "number" and re.fullmatch("[0-9a-fA-F]{1,16}", cell):
+            if self.addressing == KEYS and cell:
+                error.remedy += ", or give --unit key to compare the ids as they are written"
+            elif self._ids.spelling == "number" and re.fullmatch("[0-9a-fA-F]{1,16}", cell):
                 error.remedy += ", or give --hex if the whole column is hexadecimal"
             elif is_key and not self.addressing.unit_bytes:
                 error.remedy += ", or give --unit key if the ids may be any text"
@@ -200,7 +203,8 @@ class TableRows:
         if (ends - starts).max() < 2:
             return plain
         letters = block.words(starts).astype(np.uint32) & np.uint32(0xFFFFFF)
-        plain &= letters != int.from_bytes(b"SB ", "little")
+        for word in _REMARK_STARTS:
+            plain &= letters != word
         plain &= letters & np.uint32(0xFFFF) != int.from_bytes(b"--", "little")
         letters |= np.uint32(0x202020)
         for word in _TOTAL_STARTS:

@@ -12,18 +12,19 @@ from kvm_mrc.traces.columns import Columns
 from kvm_mrc.traces.key_shape import find_key_shape
 from kvm_mrc.traces.layouts import TEXT_FORMATS
 from kvm_mrc.traces.lines import Block
-from kvm_mrc.traces.names import USUAL_NAMES, plain_name
+from kvm_mrc.traces.names import ADDRESSING, USUAL_NAMES, plain_name
 from kvm_mrc.traces.numbers import quote
 from kvm_mrc.traces.options import Options, no_columns
 from kvm_mrc.traces.recognize import Table, matching_tables, named_table
 from kvm_mrc.traces.requests import KEYS
 from kvm_mrc.traces.rows import is_blank, is_remark, read_rows
-from kvm_mrc.traces.shape import Lines, Shape, best_shape, find_shape
+from kvm_mrc.traces.shape import Lines, Shape, best_shape, find_shape, has_name
 from kvm_mrc.traces.summary import summarize
 from kvm_mrc.traces.table import TableRows
 
 _LINES_TO_DETECT = 100
 _MOST_LINES_SEARCHED = 100_000
+_KEY_NAMES = [name for name, addressing in ADDRESSING.items() if addressing == KEYS]
 # A time, perhaps a period, and an event.
 _PERF_SAMPLE = re.compile(r" \d+\.\d{6,9}: +(\d+ +)?\S+: +[0-9a-f]+ ")
 
@@ -68,6 +69,11 @@ def _choose_table(lines: Lines, options: Options, warn: Callable[[str], None]) -
         )
     if name == "ids" and options.column is not None:
         raise no_columns("--column", name)
+    if name is None and options.unit != KEYS and _is_json(content):
+        raise UserError(
+            "its lines are JSON",
+            "take out the ids first, as in: jq -r .key FILE | kvm-mrc analyze -",
+        )
     shape = _find_shape(lines, options)
     if name is None or name == "csv":
         table = _detect_table(lines, shape, options, warn)
@@ -85,6 +91,10 @@ def _choose_table(lines: Lines, options: Options, warn: Callable[[str], None]) -
     return table
 
 
+def _is_json(lines: Lines) -> bool:
+    return evidence.share(re.match(r'\s*\{\s*"[^"]*"\s*:', line) for line in lines.values()) > 0.5
+
+
 def _find_shape(lines: Lines, options: Options) -> Shape | None:
     names, column = USUAL_NAMES, options.column
     if column and not column.isdigit():
@@ -93,6 +103,8 @@ def _find_shape(lines: Lines, options: Options) -> Shape | None:
     one_column = options.format_name == "ids"
     is_asked = has_keys or one_column or column is not None
     keyed = find_key_shape(lines, names, one_column, is_asked)
+    if keyed and keyed.width == 1 and keyed.header and has_name(keyed.header, _KEY_NAMES):
+        return keyed
     shape = best_shape(filter(None, (keyed, find_shape(lines, names, one_column))), names)
     if has_keys and column is None and not (shape and shape.header):
         return find_key_shape(lines, names, one_column=True, is_asked=True) or shape

@@ -121,6 +121,23 @@ FORMS = [
     ("sector,nr_sector\n", "{sector},8", {"expand": True}),
     ("offset_kb,size_kb\n", "{sector},4", {"expand": True}),
     ("block,nblocks\n", "{page},1", {"expand": True}),
+    ("Offset (4K blocks),Size (4K blocks)\n", "{page},1", {"expand": True}),
+    ("offset [512 B],size [512 B]\n", "{sector},8", {"expand": True}),
+    ("ts,offset,size,io_type,vol_id\n", "1538323200,{sector},8,{odd},7", {"expand": True}),
+    ("Volume,RW,Length,Offset,Time\n", "7,{odd},8,{sector},1538323200", {"expand": True}),
+    ("time,offset,len,op,disk\n", "1538323200,{offset},1024,{odd},7", {"expand": True}),
+    ("ip,Memory Address\n", "0x4010e8,{low}", {}),
+    ("page,major\n", "{page},{odd}", {}),
+    ("", "{n},{page},4096,R,{n}.5", {"column": "2"}),
+    ("", "1538323200,{page},8,0,{n}", {"column": "2"}),
+    ("", "0x4010e8 R {pointer:#x}", {"column": "3"}),
+    ("", "R 0x4010e8 {low:#x}", {"column": "3", "unit": MEMORY}),
+    ("", "{page:f}", {}),
+    ("key\n", "a,{page}", {}),
+    ("    page  size\n", "{n:<3} {page:4} 4096", {}),
+    ('"page","size"\n', '"{n}",{page},4096', {}),
+    ("| time | page |\n|---|---|\n", "| {n} | {page} |", {}),
+    (" key | n\n-----+---\n", " {word} | {n}", {}),
     (
         "",
         "x {sector} 8",
@@ -141,6 +158,11 @@ def test_every_form_gives_the_same_pages(read, head, row, options):
         ("Host Name,Volume ID,offset\n", "h{odd},1,{offset}", {}),
         ("filename,file_offset\n", "/a/rather/long/path/to/file.{odd},{offset}", {}),
         ("inode,page\n", "{odd},{page}", {}),
+        ("volume_uuid,lba\n", "v{odd},{page}", {}),
+        ("disk_idx,offset\n", "{odd},{offset}", {}),
+        ("fd,offset\n", "{odd},{offset}", {}),
+        ("major,minor,sector\n", "8,{odd},{sector}", {}),
+        ("vm,gpa\n", "vm{odd},{low:#x}", {}),
         ("dev,pos\n", "{odd},{page}", {"column": "pos"}),
         ("", "{page},{odd}", {"column": "1", "volume_columns": ("2",)}),
         ("", "1538323200,{sector},8,0,128{odd}", {}),
@@ -180,6 +202,17 @@ def test_units_and_repeats(read, text, options, pages):
     assert read(text, **options) == pages
 
 
+def test_a_printed_series_is_read_unless_it_was_cut_short(read):
+    rows = trace("", "{n:<4}{word}")
+    assert order(read(rows + "Name: key, dtype: object\n", column="2")) == order(PAGES)
+    with pytest.raises(UserError, match="line 25"):
+        read(rows + "Name: key, Length: 900, dtype: object\n", column="2")
+
+
+def test_leading_zeros_tell_keys_apart(read):
+    assert order(read("t,key\n0,7\n1,007\n2,8\n3,08\n4,7\n")) == [0, 1, 2, 3, 0]
+
+
 def test_keys_stay_distinct_wherever_text_turns_up(read):
     late = read("key,n\n" + "1,0\n" * 200 + "a,0\n1,0\n-1,0\na,0\n")
     assert order(late)[200:] == [1, 0, 2, 1]
@@ -207,6 +240,9 @@ def test_keys_stay_distinct_wherever_text_turns_up(read):
             {},
             "if this is Alibaba's block trace, give --format alibaba",
         ),
+        ("", "0x4010e8 R {pointer:#x}", {}, "give --column a number"),
+        ("", '{{"t": {n}, "key": "{word}"}}', {}, "its lines are JSON"),
+        ("t,key\n", "{n},{page}.5", {}, "give --unit key"),
         ("", "{page} 1 0 0", {}, "if this is an ARC trace, give --format arc"),
         ("lba,size\n", "{sector},8", {"expand": True}, "give --size-unit sector"),
         ("block,size\n", "{page},8192", {"expand": True}, "give --unit byte, sector"),
@@ -235,7 +271,15 @@ def test_what_could_be_misread_is_asked_for(read, head, row, options, advice):
         ("disk,lba\nsda.,1\n", "sda,{page}", {}, "kept apart as different names"),
         ("op\n", "{word}", {}, "not named like one of ids"),
         ("", "{pointer}", {}, "give --unit address"),
+        ("", "a|{page}|b,24", {"column": "1"}, "is 'a' in each of the first 24 rows"),
         ("key,count\n", "{page},2", {}, "--repeat-column"),
+        ("block,num_blocks\n", "{page},2", {}, "--expand counts"),
+        ("object,offset\n", "{odd},{offset}", {}, "--column 2 --volume-column 1"),
+        ("", "R 0x4010e8 {low:#x}", {}, "give --column 3 --unit address"),
+        ("", "0xffff888000000{n:02}0", {}, "give --unit page"),
+        ("", "0x60{page}{n:02}1", {}, "give --unit address"),
+        ("0\n", "10{page}", {}, "header that pandas gives"),
+        ("0,1\n", "{n},10{page}", {"column": "2"}, "header that pandas gives"),
         ("pid,addr\n", "{odd},{low}", {}, "--volume-column pid"),
         (
             "Timestamp,Offset,Size,IOType,VolumeID\n",
@@ -252,7 +296,7 @@ def test_a_reading_in_doubt_comes_with_a_warning(read, head, row, options, doubt
     assert [doubt in warning for warning in warnings] == [True]
 
 
-DAMAGE = [*' \t,;"#\n\n-+=*R1a\u00e9\u00a0\0', "0x", "sum", "key", "--1--", "SB 1", "Q"]
+DAMAGE = [*' \t,;"#\n\n-+=*R1a\u00e9\u00a0\0', "0x", "sum", "key", "--1--", "SB 1", "Q", "---"]
 
 
 @settings(derandomize=True, deadline=None, max_examples=300, database=None)
