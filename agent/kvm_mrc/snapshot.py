@@ -174,6 +174,8 @@ class HistorySummary:
     """The most that a VM has needed in `seconds` of running, by each kind of evidence."""
 
     seconds: float = 0.0
+    # The part of that in hours with statistics from the guest.
+    reported_seconds: float = 0.0
     # Whether any hour has a curve that spans the long horizon and meets the target.
     is_settled: bool = False
     # Whether tracking began so lately that pages which seem new may only be new to the agent.

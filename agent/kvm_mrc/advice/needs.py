@@ -97,6 +97,7 @@ def needs_of(usage: Usage, seconds: float = 0, is_settled: bool = False) -> Hist
         reported, kernel = peak(above_held(held, busy_cache)), min(held, kernel)
     return HistorySummary(
         seconds=seconds,
+        reported_seconds=0 if held is None else seconds,
         is_settled=is_settled,
         has_statistics=held is not None,
         reported=reported,
@@ -123,6 +124,7 @@ def combined(*stretches: HistorySummary) -> HistorySummary:
 
     return HistorySummary(
         seconds=sum(each.seconds for each in stretches),
+        reported_seconds=sum(each.reported_seconds for each in stretches),
         is_settled=any(each.is_settled for each in stretches),
         is_learning=stretches[-1].is_learning,
         has_statistics=stretches[-1].has_statistics,

@@ -71,6 +71,9 @@ def advise(report: VmReport, terms: AdviceTerms) -> Advice:
     used = found.peak.used_bytes if found.peak else None
     seconds = report.history.seconds if report.history else None
     reason, recommended = explain(found.basis, used), found.recommended_bytes
+    if report.history and report.history.unreported and found.basis == Basis.CURVE_AND_GUEST:
+        seconds = report.history.reported_seconds
+        reason += "; what it held while it sent no statistics is not known"
     if recommended is None:
         return Advice("unknown", found.basis, reason, size, history_seconds=seconds)
     if recommended != size:

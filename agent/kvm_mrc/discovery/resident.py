@@ -6,10 +6,14 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
+
 from kvm_mrc.base.units import MIB
 from kvm_mrc.discovery.vm import Vm
 
-_COUNTER = re.compile(rb"^(VmHWM|VmRSS|RssFile|VmSwap|HugetlbPages):\s+(\d+) kB$", re.MULTILINE)
+_COUNTER = re.compile(
+    rb"^(VmHWM|VmRSS|RssFile|RssShmem|VmSwap|HugetlbPages):\s+(\d+) kB$", re.MULTILINE
+)
 _MOST_CODE_BYTES = 96 * MIB
 
 
@@ -18,10 +22,10 @@ class Residency:
     """QEMU's RSS now, and the most that its guest has had, with what the host has swapped out."""
 
     resident_bytes: int
-    touched_bytes: int
+    touched_bytes: int | None
 
 
-def residency_of(status: bytes) -> Residency | None:
+def residency_of(status: bytes, host_has_swapped: bool = False) -> Residency | None:
     """Read /proc/PID/status. A process that is exiting has no counters."""
     found = {name.decode(): int(kib) * 1024 for name, kib in _COUNTER.findall(status)}
     if not {"VmHWM", "VmRSS"} <= found.keys():
@@ -29,17 +33,20 @@ def residency_of(status: bytes) -> Residency | None:
     huge, files = found.get("HugetlbPages", 0), found.get("RssFile", 0)
     # The high-water mark outlasts free page reporting, however short the job was.
     most = max(found["VmHWM"], found["VmRSS"] + found.get("VmSwap", 0))
-    # Mapped files are QEMU's code, unless they are most of it and so back the guest.
-    code = min(files, _MOST_CODE_BYTES) if 2 * files < found["VmRSS"] else 0
-    return Residency(found["VmRSS"] + huge, most + huge - code)
+    resident = found["VmRSS"] + huge
+    # No counter has what the host has evicted of a guest in a file, or swapped out of a shared one.
+    in_file = 2 * files > resident and files > _MOST_CODE_BYTES
+    if in_file or (host_has_swapped and found.get("RssShmem", 0) > MIB):
+        return Residency(resident, None)
+    return Residency(resident, most + huge - min(files, _MOST_CODE_BYTES))
 
 
 def read_residency(vms: Iterable[Vm]) -> dict[str, Residency]:
     """Return each VM's residency by uuid."""
-    found = {}
+    found, host_has_swapped = {}, psutil.swap_memory().used > 0
     for vm in vms:
         with suppress(OSError):
             status = Path(f"/proc/{vm.process.pid}/status").read_bytes() if vm.process else b""
-            if residency := residency_of(status):
+            if residency := residency_of(status, host_has_swapped):
                 found[vm.uuid] = residency
     return found

@@ -28,6 +28,8 @@ class HistoryFile:
         self._store: Store | None = None
         self._lock = threading.Lock()
         self._problem = ""
+        # How often a damaged file has been replaced with an empty one.
+        self.replacements = 0
 
     def use(self, action: Callable[[Store], _Result], *, writes: bool = False) -> _Result | None:
         """Return what `action` does, or None if the store has failed."""
@@ -64,6 +66,7 @@ class HistoryFile:
             aside = self._path.with_suffix(".damaged")
             try:
                 self._path.replace(aside)
+                self.replacements += 1
                 remedy = f"it is now {aside.name}, and a new history has begun"
             except OSError:
                 remedy = "remove it"

@@ -4,6 +4,7 @@ A job shows as a period in which more memory than usual is touched. The guest th
 what it last reported, plus all such excess since.
 """
 
+import math
 from collections import deque
 from dataclasses import dataclass
 
@@ -15,7 +16,9 @@ _USUAL_PERIODS, _LEAST_USUAL_PERIODS = 24, 4
 # Smaller changes are taken for the sample's error.
 _NOISE_SHARE, _NOISE_BYTES = 0.3, 8 * MIB
 _PERIODS_OF_A_JOB = 3
-_MOST_PERIODS, _MOST_SAMPLES = 256, 4
+# After this long, cache may have filled the hole that a job left.
+_REFILL_SECONDS = 30
+_MOST_PERIODS, _MOST_SAMPLES = 1024, 4
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,9 @@ class Job:
 class _Period:
     start: float
     end: float
-    excess_bytes: int
+    # All the excess so far, before and after this period.
+    before_bytes: int
+    after_bytes: int
 
 
 class JobFinder:
@@ -42,6 +47,7 @@ class JobFinder:
         self._sizes: deque[int] = deque(maxlen=_PERIODS_OF_A_JOB)
         self._recent: deque[int] = deque(maxlen=_PERIODS_OF_A_JOB)
         self._busy: deque[_Period] = deque(maxlen=_MOST_PERIODS)
+        self._total = 0
         self._samples: deque[tuple[float, Balloon]] = deque(maxlen=_MOST_SAMPLES)
 
     def observe(self, report: VmReport, seconds: float) -> Job:
@@ -49,9 +55,14 @@ class JobFinder:
         usual, excess = self._excess(report)
         self._recent.append(excess)
         if excess:
-            self._busy.append(_Period(report.time - seconds, report.time, excess))
+            before, self._total = self._total, self._total + excess
+            self._busy.append(_Period(report.time - seconds, report.time, before, self._total))
         own = sum(self._recent)
         return Job(own, own and own + usual, self._most_held(report))
+
+    def forget(self) -> None:
+        """Drop the jobs that are waiting for statistics, because they are counted without."""
+        self._busy.clear()
 
     def _excess(self, report: VmReport) -> tuple[int, int]:
         active = report.active_bytes
@@ -71,36 +82,48 @@ class JobFinder:
     def _most_held(self, report: VmReport) -> int | None:
         balloon, most = report.balloon, held_bytes(report.balloon)
         if balloon is None or most is None:
-            self._samples.clear()
             return None
         time = balloon.statistics_time or report.time
-        previous = self._samples[-1][0] if self._samples else None
-        if time == previous:
+        if self._samples and time == self._samples[-1][0]:
             return most
+        # Jobs from before the first statistics are taken to have run on top of what is held now.
+        samples = self._samples or [(-math.inf, balloon)]
+        bases = [(since, before, self._excess_until(since)) for since, before in samples]
         # Only now is it known how much cache the jobs since the last sample left.
         for period in self._busy:
-            if previous is not None and previous < period.end <= time:
-                bounds = [
-                    self._bound(before, since, balloon, period.end, report.touched_bytes)
-                    for since, before in self._samples
+            if samples[-1][0] < period.end <= time:
+                by_use = (
+                    _held_with(period.after_bytes - base, before, balloon)
+                    for since, before, base in bases
                     if since <= period.start
-                ]
-                most = max(most, min(bounds, default=0))
+                )
+                is_prompt = time - period.end <= _REFILL_SECONDS
+                room = _room_bytes(samples[-1][1], balloon, report.touched_bytes, is_prompt)
+                most = max(most, min(min(by_use, default=0), room))
         self._samples.append((time, balloon))
         while self._busy and self._busy[0].end <= self._samples[0][0]:
             self._busy.popleft()
         return most
 
-    def _bound(
-        self, before: Balloon, since: float, after: Balloon, until: float, touched: int | None
-    ) -> int:
-        """Return the most that the guest can have held at `until`, which is between two samples."""
-        excess = sum(period.excess_bytes for period in self._busy if since < period.end <= until)
-        droppable = _droppable_bytes(before), _droppable_bytes(after)
-        by_use = (held_bytes(before) or 0) + excess - max(droppable[1] - droppable[0], 0)
-        # Cache that was there both before and after had no part in it.
-        by_size = after.size_bytes - min(before.cache_bytes or 0, after.cache_bytes or 0)
-        return min(by_use, by_size, by_size if touched is None else touched - min(droppable))
+    def _excess_until(self, time: float) -> int:
+        return next((each.before_bytes for each in self._busy if each.end > time), self._total)
+
+
+def _held_with(excess_bytes: int, before: Balloon, after: Balloon) -> int:
+    """Return what a guest held with the excess that it touched, unless that became cache."""
+    new_cache = max(_droppable_bytes(after) - _droppable_bytes(before), 0)
+    return (held_bytes(before) or 0) + excess_bytes - new_cache
+
+
+def _room_bytes(before: Balloon, after: Balloon, touched: int | None, is_prompt: bool) -> int:
+    """Return the most that a guest can have held between two samples, whatever it touched."""
+    cache = min(before.cache_bytes or 0, after.cache_bytes or 0)
+    droppable = min(_droppable_bytes(before), _droppable_bytes(after))
+    if not is_prompt:
+        cache, droppable = 0, min(droppable, 0)
+    # Cache that was there both before and after had no part in it.
+    by_size = after.size_bytes - cache
+    return by_size if touched is None else min(by_size, touched - droppable)
 
 
 def _droppable_bytes(balloon: Balloon) -> int:

@@ -15,7 +15,7 @@ from kvm_mrc.history.hour import Hour
 from kvm_mrc.history.recorder import Recorder, hour_seconds, kept_seconds
 from kvm_mrc.history.store import Store
 from kvm_mrc.settings import Settings
-from kvm_mrc.snapshot import HistorySummary, VmReport
+from kvm_mrc.snapshot import HistorySummary, Peak, VmReport
 
 # An hour is saved at once when its need has risen by this much, and otherwise this often.
 _RISE_WORTH_SAVING, _SAVES_PER_HOUR = 1.01, 12
@@ -37,6 +37,9 @@ class _Vm:
         self.recorder = Recorder()
         self.unsaved: list[Hour] = []
         self.past = HistorySummary()
+        # The few hours that `past` rests on, and the file that they were read from.
+        self.worst_hours: list[Hour] = []
+        self.replacements = 0
         self.is_present, self.is_loaded = True, False
         # The target that `past` was read from the disk for. None asks for another reading.
         self.read_for: float | None = None
@@ -51,6 +54,20 @@ class _Vm:
         else:
             self.unsaved = [*self.unsaved[-2 * _MOST_UNSAVED_HOURS :], ended]
         self.read_for, self.saved_need, self.saved_seconds = None, 0, 0
+
+    def remember_worst(self, stored: list[Hour], replacements: int) -> None:
+        times = {peak.time for peak in vars(self.past).values() if isinstance(peak, Peak)}
+        self.worst_hours = [hour for hour in stored if hour.time in times][:_MOST_UNSAVED_HOURS]
+        self.replacements = replacements
+
+    def rescue_from(self, replacements: int) -> bool:
+        """If the file has been replaced, have the worst hours saved in the new one."""
+        if replacements == self.replacements:
+            return False
+        keys = {hour.key for hour in self.in_memory()}
+        self.unsaved[:0] = [hour for hour in self.worst_hours if hour.key not in keys]
+        self.replacements, self.is_due = replacements, True
+        return True
 
     def in_memory(self) -> list[Hour]:
         return [copy(hour) for hour in (*self.unsaved, self.recorder.hour) if hour]
@@ -105,6 +122,8 @@ class History:
         """Save what is due and read what is wanted, `seconds` after the last time."""
         with self._lock:
             vms = dict(self._vms)
+            for vm in vms.values():
+                vm.rescue_from(self._file.replacements)
         for uuid, vm in vms.items():
             if not vm.is_loaded and not self._load(uuid, vm):
                 break
@@ -140,8 +159,10 @@ class History:
                 unfinished.absorb(begun)
                 vm.recorder.hour = unfinished
             elif unfinished:
+                stored.append(unfinished)
                 past = combined(past, unfinished.needs(target))
             vm.past = combined(past, vm.past) if vm.unsaved else past
+            vm.remember_worst(stored, self._file.replacements)
             vm.is_loaded, vm.read_for = True, None if vm.unsaved else target
         return True
 
@@ -175,8 +196,9 @@ class History:
             return []
         past = summary_of([h for h in stored if not current or h.key != current.key], target)
         with self._lock:
-            if vm.recorder.hour is current:
+            if not vm.rescue_from(self._file.replacements) and vm.recorder.hour is current:
                 vm.past, vm.read_for = past, target
+                vm.remember_worst(stored, self._file.replacements)
         return stored
 
     def _expire(self, vms: dict[str, _Vm], seconds: float) -> None:

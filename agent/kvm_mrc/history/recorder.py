@@ -55,6 +55,8 @@ class Recorder:
             start = round(report.time - seconds, 3)
             ended, hour = hour, Hour(secrets.randbits(63), start, report.memory_bytes)
             self.hour, self._next_curve = hour, 0
+            if ended and not ended.held_bytes:
+                self._jobs.forget()
         hour.seconds += seconds
         self._watched += seconds
         self._note_sizes(hour, report, seconds)
@@ -67,7 +69,8 @@ class Recorder:
         return self._watched <= _HORIZONS_TO_LEARN * settings.long_horizon
 
     def _note_sizes(self, hour: Hour, report: VmReport, seconds: float) -> None:
-        job, size = self._jobs.observe(report, seconds), size_of(report)
+        # The two sizes are read apart, so either can be behind after a hot-plug or a restart.
+        job, size = self._jobs.observe(report, seconds), min(size_of(report), report.memory_bytes)
         if size < self._size_bytes:
             self._shrinks.append((self._watched, self._size_bytes - size))
         self._size_bytes = size
@@ -96,6 +99,7 @@ class Recorder:
                 # Tracking has just begun again.
                 self._watched = self._next_curve = 0
                 self._shrinks.clear()
+                self._jobs, self._size_bytes = JobFinder(), 0
             return
         share = curve.seconds / horizon
         is_whole = share >= _WHOLE_SHARE_OF_HORIZON

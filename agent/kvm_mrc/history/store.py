@@ -31,6 +31,7 @@ _SCHEMA = f"""
     COMMIT;
 """
 _VM = "(SELECT id FROM vms WHERE uuid = ?)"
+_SEEN = "INSERT INTO vms (uuid) VALUES (?) ON CONFLICT (uuid) DO UPDATE SET absent_seconds = 0"
 _SAVE = f"""
     INSERT INTO hours (vm, {_COLUMNS}) VALUES ({_VM}{", ?" * (len(_FIGURES) + 1)})
     ON CONFLICT (vm, key) DO UPDATE
@@ -89,7 +90,7 @@ class Store:
         """Add or replace hours, each with its VM's uuid: all of them, or none."""
         with self._db:
             for uuid, hour in hours:
-                self._db.execute("INSERT OR IGNORE INTO vms (uuid) VALUES (?)", (uuid,))
+                self._db.execute(_SEEN, (uuid,))
                 rates = None if hour.rates is None else hour.rates.astype("<u2").tobytes()
                 self._db.execute(_SAVE, (uuid, *_figures_of(hour), rates))
 
@@ -138,4 +139,4 @@ def _hour_of(row: tuple[Any, ...]) -> Hour | None:
         return None
     hour = Hour(*figures)
     hour.rates = codes
-    return hour if 0 < hour.size_bytes <= hour.memory_bytes else None
+    return hour if hour.size_bytes and hour.memory_bytes else None

@@ -70,12 +70,15 @@ def test_a_size_that_is_set_in_a_file_is_taken_from_the_mappings():
         ({"VmHWM": 900, "VmRSS": 300, "RssFile": 20}, 300, 880),
         ({"VmHWM": 500, "VmRSS": 300, "VmSwap": 600}, 300, 900),
         ({"VmHWM": 50, "VmRSS": 50, "RssFile": 20, "HugetlbPages": 1024}, 1074, 1054),
-        ({"VmHWM": 900, "VmRSS": 900, "RssFile": 860}, 900, 900),
+        ({"VmHWM": 900, "VmRSS": 900, "RssFile": 860}, 900, None),
+        ({"VmHWM": 900, "VmRSS": 900, "RssShmem": 860}, 900, None),
     ],
 )
 def test_touched_memory_outlasts_free_page_reporting_and_host_swap(counters, resident, touched):
     status = "Name:\tqemu\n" + "".join(f"{k}:\t  {mib << 10} kB\n" for k, mib in counters.items())
-    assert residency_of(status.encode()) == Residency(resident * MIB, touched * MIB)
+    assert residency_of(status.encode(), True) == Residency(
+        resident * MIB, touched and touched * MIB
+    )
 
 
 def test_a_process_cannot_take_a_domains_identity():

@@ -15,7 +15,7 @@ import pytest
 from kvm_mrc.history.hour import RATES_SHAPE, Hour, decode, encode
 from kvm_mrc.history.store import MOST_HOURS, Store
 from kvm_mrc.history.view import history_of
-from kvm_mrc.snapshot import EXTRA_PERCENTS, Growth, GrowthState, State
+from kvm_mrc.snapshot import EXTRA_PERCENTS, Balloon, Growth, GrowthState, Snapshot, State
 from sim.balancing import MIB
 from sim.fortnight import DAY, HOUR, START, Life, Load
 
@@ -139,7 +139,47 @@ def test_hours_without_statistics_count_once_they_are_on(tmp_path):
     life.run(job := replace(QUIET, job_mib=2000), 60)
     life.run(QUIET, 2 * HOUR)
     life.statistics = True
-    assert covers(life.run(QUIET, 120), job)
+    advice = life.run(QUIET, 120)
+    assert covers(advice, job)
+    assert (advice.history_seconds < HOUR, "is not known" in advice.reason) == (True, True)
+
+
+def test_a_job_in_a_short_gap_in_statistics_is_covered(tmp_path):
+    life, job = Life(tmp_path), replace(QUIET, job_mib=2000)
+    life.run(QUIET, 1.25 * HOUR)
+    life.statistics = False
+    for load in (QUIET, job, QUIET):
+        life.run(load, 60)
+    life.statistics = True
+    assert covers(life.run(QUIET, 2 * HOUR), job)
+
+
+def test_a_balloon_that_is_ahead_of_a_hot_plug_loses_no_hour(tmp_path):
+    life = Life(tmp_path)
+    life.run(WEEKLY, 0.9 * HOUR)
+    (report,) = life.board.snapshot.vms
+    life.board.balloons = {"db": Balloon(12288 * MIB)}
+    life.board.publish(Snapshot((replace(report),)))
+    life.memory = 12288 * MIB
+    assert covers(life.run(QUIET, 2 * HOUR), WEEKLY)
+
+
+def test_a_vm_that_runs_briefly_but_often_does_not_expire(tmp_path):
+    life = Life(tmp_path, history_days=1, period=300)
+    for run in range(15):
+        life.run(None, HOUR / 4)
+        advice = life.run(QUIET if run else WEEKLY, HOUR / 2)
+        life.run(None, 1.25 * HOUR)
+    assert advice.recommended_bytes > WEEKLY.true_bytes
+
+
+def test_the_worst_hours_outlast_damage_under_a_running_agent(peaked):
+    with (peaked.directory / "history.db").open("r+b") as file:
+        file.write(bytes(100))
+    assert covers(peaked.run(QUIET, 2 * HOUR), WEEKLY)
+    assert (peaked.directory / "history.damaged").exists()
+    peaked.restart_agent()
+    assert covers(peaked.run(QUIET, 120), WEEKLY)
 
 
 def test_an_hour_of_thrashing_is_remembered_and_a_minute_is_not(tmp_path):
