@@ -45,7 +45,7 @@ def from_guest(lab, *lines):
 def fill_and_size_a_hog(lab):
     """Fill the pool. Return a command that needs all available memory and most of the pool's."""
     # After a stall the pool stays small for a while.
-    wait_until(lambda: metric(lab, "capacity_bytes") == POOL_MIB * MIB)
+    wait_until(lambda: metric(lab, "capacity_bytes") == POOL_MIB * MIB, 300)
     from_host(lab, megabytes=POOL_MIB)
     size, available = metric(lab, "size_bytes"), metric(lab, "available_bytes")
     assert size > 0.75 * POOL_MIB * MIB
@@ -95,6 +95,8 @@ def test_a_memory_hog_causes_no_oom_kill(lab):
 
 def test_a_pool_that_cannot_react_is_killed_and_not_the_guest(lab):
     hog, pid = fill_and_size_a_hog(lab), pool_pid(lab)
+    # On a slow host, systemd's watchdog would end the stopped pool before the OOM killer does.
+    lab.run("systemctl service-watchdogs no")
     lab.run(f"kill -STOP {pid}; {hog}")
     assert oom_kills(lab) == [pid]
     assert lab.guest("a").command("boot-id")

@@ -18,7 +18,8 @@ from pool.in_lab import UNIT, configure_pool, from_host, metric, metrics, oom_ki
 from pool.servers import MIB, wait_until
 
 DOCS = (CHECKOUT / "docs/pool.md").read_text()
-NAME, GUEST_MIB, WORKING_SET_MIB, POOL_MIB = "db", 384, 200, 260
+# Only a need beyond what QEMU and an idle guest keep resident is demand, so it must be far larger.
+NAME, GUEST_MIB, WORKING_SET_MIB, POOL_MIB = "db", 640, 400, 480
 PATIENCE_SECONDS = 600
 
 
@@ -113,19 +114,29 @@ def test_the_pool_gives_way_to_a_growing_working_set_and_keeps_room_for_its_retu
     def when(wanted):
         return wait_until(lambda: wanted(now := metrics(lab)) and now, PATIENCE_SECONDS)
 
+    def filled():
+        # The pool is small for a while after a stall, or if the guest seemed to be growing.
+        when(lambda now: now["capacity_bytes"] > 0.8 * POOL_MIB * MIB)
+        from_host(lab, megabytes=POOL_MIB)
+        return (now := metrics(lab))["size_bytes"] > 0.75 * POOL_MIB * MIB and now
+
     with running_agent(lab, evictions="off") as agent:
+        agent.wait_for(NAME, lambda vm: vm["short"], PATIENCE_SECONDS)
         idle = when(lambda now: "vm_demand_bytes" in now)
         reserve = round(idle["available_bytes"] + idle["size_bytes"]) - POOL_MIB * MIB
         configure(lab, "reload", reserve)
         when(lambda now: now["reserve_bytes"] == reserve)
-        from_host(lab, megabytes=POOL_MIB)
-        full = metrics(lab)
+        full = wait_until(filled, PATIENCE_SECONDS)
 
         guest.command(f"scan {WORKING_SET_MIB}")
         least = 0.75 * WORKING_SET_MIB * MIB
         agent.wait_for(
-            NAME, lambda vm: ((vm["long"] or {}).get("working_set_bytes") or 0) > least, 300
+            NAME,
+            lambda vm: ((vm["long"] or {}).get("working_set_bytes") or 0) > least,
+            PATIENCE_SECONDS,
         )
+        # The loop's reuse must outweigh the first touches for good, not just for now.
+        agent.follow(NAME, 6)
         # Less than an eighth of the reserve is won back by careful eviction, which takes a while.
         assert metric(lab, "available_bytes") > reserve * 7 / 8
         grown = when(lambda now: now["size_bytes"] <= now["capacity_bytes"])
