@@ -93,7 +93,9 @@ def test_a_reload_changes_tenants_and_a_bad_one_changes_nothing():
         stays.set("key", b"kept")
         pool.client("goes").set("key", b"dropped")
         with connect(pool.socket("goes")) as departing:
-            wait_until(lambda: pool.tenant("goes")["connections"])
+            # A reply shows that it was accepted. A caller still in the backlog would be reset.
+            departing.sendall(b"mn\r\n")
+            assert departing.recv(4) == b"MN\r\n"
             assert pool.reload({"stays": {"weight": 7}, "new": {}}) == "reloaded"
             assert departing.recv(1) == b""
         assert not os.path.exists(pool.socket("goes"))
