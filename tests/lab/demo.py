@@ -1,34 +1,77 @@
-"""Show the agent following a real guest's changing working set."""
+"""Show the agent following a scan, and then sizing a real database during a backup."""
 
 import argparse
-from concurrent.futures import ThreadPoolExecutor
+import dataclasses
+from functools import partial
 
 from lab.agent import Agent
-from lab.boot import boot_host
+from lab.boot import prepare
 from lab.errors import LabError
-from lab.scan import filled_guest, scan_phase
+from lab.everyday.tracking import everyday_host, resident_bytes, start_under_kvm
+from lab.everyday.workloads import WORKLOADS
+from lab.host import Host
+from lab.parallel import concurrently
+from lab.progress import step
+from lab.scan import MIB, filled_guest, scan_phase
 
-_STEPS_MIB = (100, 300, 150)
+_STEPS_MIB = (100, 300)
+_DATABASE = dataclasses.replace(WORKLOADS["backup"], name="db", backup_mib=1536)
+_DATABASE_MIB = 512
+_WATCH_SECONDS = 100
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The demo has no options."""
 
 
+def _show(host: Host, *commands: str) -> None:
+    for command in commands:
+        print(f"\n$ {command}", flush=True)
+        host.run(command, echo=True)
+
+
+def _follow_scans(agent: Agent) -> None:
+    with filled_guest(agent.host, "scan", max(_STEPS_MIB)) as guest:
+        agent.wait_for(guest.name, lambda report: report["cost"], timeout=300)
+        for size in _STEPS_MIB:
+            print(f"\n== A guest now scans {size} MiB. The agent is not told.", flush=True)
+            if not scan_phase(agent, guest, size).estimated_bytes:
+                raise LabError("the agent reported no working set")
+            _show(agent.host, f"kvm-mrc status {guest.name}", f"kvm-mrc curve {guest.name}")
+
+
+def _size_database(agent: Agent) -> None:
+    name = _DATABASE.name
+    print("\n== Another guest runs PostgreSQL under pgbench, while tar backs up its files.")
+    with step(f"watching {name}"):
+        agent.wait_for(
+            name,
+            lambda report: (
+                (curve := report["long"])
+                and curve["seconds"] >= _WATCH_SECONDS
+                and curve["working_set_bytes"]
+            ),
+            timeout=4 * _WATCH_SECONDS,
+        )
+    resident = resident_bytes(agent.host, name) / MIB
+    print(f"\n== By RSS it is full: its QEMU holds {resident:.0f} MiB for a {_DATABASE_MIB} MiB guest.")
+    _show(agent.host, f"kvm-mrc status {name}")
+
+
 def main(args: argparse.Namespace) -> int:
     """Run the real command line on the lab host after each phase."""
-    with boot_host() as host, ThreadPoolExecutor() as background:
+    concurrently(prepare, _DATABASE.disks)
+    with everyday_host([_DATABASE]) as (host, (devices,)):
         agent = Agent(host)
-        started = background.submit(agent.start)
-        with filled_guest(host, "demo", max(_STEPS_MIB)) as guest:
-            started.result()
-            agent.wait_for(guest.name, lambda report: report["cost"])
-            for size in _STEPS_MIB:
-                print(f"\n== The guest now scans {size} MiB. The agent is not told.", flush=True)
-                if not scan_phase(agent, guest, size).estimated_bytes:
-                    raise LabError("the agent reported no working set")
-                for command in ("kvm-mrc status", f"kvm-mrc curve {guest.name}"):
-                    print(f"\n$ {command}", flush=True)
-                    host.run(command, echo=True)
+
+        def scan() -> None:
+            agent.start(exclude=[_DATABASE.name])
+            _follow_scans(agent)
+
+        # The database takes about as long to start as the scans take.
+        database = partial(start_under_kvm, host, _DATABASE, devices, _DATABASE_MIB)
+        concurrently(scan, database)
+        agent.reload()
+        _size_database(agent)
     print("\nThat was real KVM on an emulated CPU. For a shell on that host: tests/lab/run shell")
     return 0

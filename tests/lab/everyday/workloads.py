@@ -38,11 +38,11 @@ _COMPILER = ("gcc", "libc6-dev", "libstb-dev", "make")
 WORKLOADS = {
     workload.name: workload
     for workload in (
-        Workload("postgres", "PostgreSQL", "postgres", ("postgresql",), 3, (240, 208)),
+        Workload("postgres", "PostgreSQL", "postgres", ("postgresql",), 3, (320, 304)),
         Workload("redis", "Redis", "redis", ("redis-server",), 2, (304, 160)),
         Workload("jvm", "JVM", "jvm", ("default-jdk-headless",), 10, (336, 176)),
-        Workload("nginx", "nginx", "nginx", ("nginx",), 12, (192, 192)),
-        Workload("build", "C build", "build", _COMPILER, 1 / 90, (160, 144)),
-        Workload("backup", "PostgreSQL and tar", "postgres", ("postgresql",), 3, (256, 224), 4096),
+        Workload("nginx", "nginx", "nginx", ("nginx",), 12, (208, 208)),
+        Workload("build", "C build", "build", _COMPILER, 1 / 90, (144, 128)),
+        Workload("backup", "PostgreSQL and tar", "postgres", ("postgresql",), 3, (384, 384), 4096),
     )
 }
