@@ -111,6 +111,15 @@ def test_a_broken_program_is_not_taken_for_a_lack_of_memory():
     assert not isinstance(raised.value, WorkStoppedError)
 
 
+@pytest.mark.parametrize(("refaults", "is_verdict"), [(500_000, True), (300, False)])
+def test_a_slow_guest_has_stalled_only_if_it_thrashes(refaults, is_verdict):
+    counters = f"900.0 0.1\nworkingset_refault_file {refaults}\npswpin 0\n"
+    guest = EverydayGuest(Answering("oom_kill 0\n", counters), WORKLOADS["redis"])
+    with pytest.raises(LabError) as raised:
+        guest.await_work(1, timeout=-1)
+    assert isinstance(raised.value, WorkStoppedError) == is_verdict
+
+
 def test_the_aims_at_their_edges():
     assert [is_close(size, 200) for size in (264, 265)] == [True, False]
     assert [is_close(size, 500) for size in (600, 601)] == [True, False]

@@ -25,6 +25,7 @@ _MODULES = ("virtio_blk", "crc32c_generic", "ext4")
 _POLL_SECONDS = 10
 _ANSWER_SECONDS = 120
 _START_SECONDS = 900
+_THRASHING_RATE = 100
 
 
 class WorkStoppedError(LabError):
@@ -113,11 +114,20 @@ class EverydayGuest:
         deadline = time.monotonic() + timeout
         while not (meter := self.meter()) or meter.served < served:
             if time.monotonic() > deadline:
-                raise WorkStoppedError("stalled")
+                raise self._stall()
             # Every look costs the guest a few processes.
             left = (served - meter.served) / self.workload.rate if meter else _POLL_SECONDS
             time.sleep(min(max(left, 3), 2 * _POLL_SECONDS))
         return meter
+
+    def _stall(self) -> LabError:
+        """Tell a guest that thrashes from one that this machine has starved of CPU."""
+        with self._noticing_kills():
+            text = self.run("cat /proc/uptime; grep -E 'refault_file|pswpin' /proc/vmstat")
+        uptime, _, _, refaults, _, swap_ins = text.split()
+        if int(refaults) + int(swap_ins) >= _THRASHING_RATE * float(uptime):
+            return WorkStoppedError("stalled")
+        return LabError(f"{self.guest.name} is too slow to judge: run it on an idle machine")
 
     def meminfo(self) -> dict[str, int]:
         """Return /proc/meminfo in bytes."""
