@@ -4,14 +4,17 @@ import argparse
 import dataclasses
 from functools import partial
 
+from lab import tools
 from lab.agent import Agent
-from lab.boot import prepare
 from lab.errors import LabError
 from lab.everyday.tracking import everyday_host, resident_bytes, start_under_kvm
 from lab.everyday.workloads import WORKLOADS
 from lab.host import Host
+from lab.kernel import debian_kernel
+from lab.modules import patched_modules
 from lab.parallel import concurrently
 from lab.progress import step
+from lab.rootfs import root_image
 from lab.scan import MIB, filled_guest, scan_phase
 
 _STEPS_MIB = (100, 300)
@@ -42,7 +45,10 @@ def _follow_scans(agent: Agent) -> None:
 
 def _size_database(agent: Agent) -> None:
     name = _DATABASE.name
-    print("\n== Another guest runs PostgreSQL under pgbench, while tar backs up its files.")
+    print(
+        "\n== Another guest runs PostgreSQL under pgbench, while tar backs up its files.",
+        flush=True,
+    )
     with step(f"watching {name}"):
         agent.wait_for(
             name,
@@ -54,13 +60,14 @@ def _size_database(agent: Agent) -> None:
             timeout=4 * _WATCH_SECONDS,
         )
     resident = resident_bytes(agent.host, name) / MIB
-    print(f"\n== By RSS it is full: its QEMU holds {resident:.0f} MiB for a {_DATABASE_MIB} MiB guest.")
+    print(f"\n== It has {_DATABASE_MIB} MiB, and its QEMU's RSS is {resident:.0f} MiB.")
     _show(agent.host, f"kvm-mrc status {name}")
 
 
 def main(args: argparse.Namespace) -> int:
     """Run the real command line on the lab host after each phase."""
-    concurrently(prepare, _DATABASE.disks)
+    tools.install()
+    concurrently(lambda: patched_modules(debian_kernel()), root_image, _DATABASE.disks)
     with everyday_host([_DATABASE]) as (host, (devices,)):
         agent = Agent(host)
 
