@@ -1,13 +1,11 @@
 """Workloads under KVM, watched by the agent and by the measures that people use today."""
 
 import contextlib
-import shutil
 import string
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 from lab.agent import Report, running_agent
 from lab.boot import boot_host
@@ -72,10 +70,8 @@ def resident_bytes(host: Host, name: str) -> int:
     return int(host.run(f"ps -o rss= -p {host.guest(name).pid()}").stdout) << 10
 
 
-def observe(
-    host: Host, guests: Sequence[EverydayGuest], recordings: Path | None = None
-) -> list[Observation]:
-    """Watch guests that are at work with a new agent. `recordings` gets one of each."""
+def observe(host: Host, guests: Sequence[EverydayGuest]) -> list[Observation]:
+    """Watch guests that are at work with a new agent."""
     names = [guest.guest.name for guest in guests]
     settings = {"long_horizon": LONG_HORIZON, "guest_statistics": "on", "backend": "trap"}
     host.run("rm -f /var/lib/kvm-mrc/history.db*")
@@ -85,9 +81,6 @@ def observe(
         stack.callback(damon.close)
         for name in names:
             agent.wait_for(name, lambda report: report["cost"], timeout=600)
-        for name in names if recordings else ():
-            stack.callback(shutil.copy, host.exchange / f"{name}.mrc", recordings)
-            stack.enter_context(agent.recording(name))
 
         with step(f"watching {', '.join(names)}"):
             before = [guest.await_work(1, _LOOK_SECONDS) for guest in guests]
@@ -113,10 +106,10 @@ def observe(
         return observations
 
 
-def track(workloads: Sequence[Workload], recordings: Path | None = None) -> list[Observation]:
+def track(workloads: Sequence[Workload]) -> list[Observation]:
     """Run the workloads side by side on a new lab host, and observe them."""
     with everyday_host(workloads) as (host, devices):
         starts = (
             partial(start_under_kvm, host, *pair) for pair in zip(workloads, devices, strict=True)
         )
-        return observe(host, concurrently(*starts), recordings)
+        return observe(host, concurrently(*starts))
