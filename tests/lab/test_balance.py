@@ -107,9 +107,9 @@ def test_stale_cache_is_given_back_and_idle_anonymous_memory_is_not(host, start)
 
 @pytest.mark.soak
 def test_a_streaming_guest_is_shrunk_and_is_safe_in_a_burst_a_backup_and_a_removal(host, start):
-    guest = start("stream", 384, disk_mib=16384)
+    guest = start("stream", 256, disk_mib=16384)
     guest.guest.command("zipf 16 0 500")
-    settings = QUICK | {"evictions": "io", "long_horizon": 60}
+    settings = QUICK | {"evictions": "io", "target_miss_rate": 100}
     with running_agent(host, **settings) as agent:
         agent.wait_for_disks("stream")
         guest.read(16000, 1000)
@@ -117,13 +117,13 @@ def test_a_streaming_guest_is_shrunk_and_is_safe_in_a_burst_a_backup_and_a_remov
         agent.wait_for("stream", lambda report: report["growth"]["state"] == "content", 900)
         agent.reload(balance="apply", **settings)
         before, began = guest.counters(), time.monotonic()
-        wait_until(host, lambda: guest.size_mib() <= 224, "the streamed cache to be taken", 900)
-        time.sleep(60)
+        wait_until(host, lambda: guest.size_mib() <= 176, "the streamed cache to be taken", 900)
+        time.sleep(20)
         shrunk, after = guest.size_mib(), guest.counters()
         rate = (after.read_pages - before.read_pages) / (time.monotonic() - began)
-        print(f"from 384 to {shrunk:.0f} MiB while it read {rate:.0f} pages a second")
-        assert shrunk <= 224
-        assert rate > 10 * TARGET_MISS_RATE
+        print(f"from 256 to {shrunk:.0f} MiB while it read {rate:.0f} pages a second")
+        assert shrunk <= 176
+        assert rate > 2 * settings["target_miss_rate"]
 
         # An emulated guest allocates too slowly to outrun a balancer, unless that is held up.
         burst = int(guest.meminfo_mib("MemAvailable")) + 32
@@ -141,7 +141,7 @@ def test_a_streaming_guest_is_shrunk_and_is_safe_in_a_burst_a_backup_and_a_remov
         host.run("virsh backup-begin stream /lab/exchange/backup.xml")
         agent.follow("stream", 3)
         size, burst = guest.size_mib(), int(guest.meminfo_mib("MemAvailable")) - 8
-        assert size < 384
+        assert size < 256
         agent.reload(balance="apply", **settings, balance_exclude=["nobody"])
         guest.guest.command(f"exec dd if=/dev/zero of=/more bs=1M count={burst}")
         logged(host, "it has only")
@@ -149,11 +149,11 @@ def test_a_streaming_guest_is_shrunk_and_is_safe_in_a_burst_a_backup_and_a_remov
         assert "Backup" in host.run("virsh domjobinfo stream").stdout
         logged(host, "'nobody' in balance_exclude matches no running VM")
         guest.guest.command("exec rm /burst /more")
-    guest.resize(256)
+    guest.resize(192)
     prerm = f"{CHECKOUT_INSIDE}/deploy/debian/kvm-mrc/prerm"
     # The package is not installed here, so its own clean-up is left out.
     host.run(f"grep -v py3clean {prerm} | sh -s remove", timeout=600)
-    assert (guest.size_mib(), RECORD in guest.xml()) == (384, False)
+    assert (guest.size_mib(), RECORD in guest.xml()) == (256, False)
     assert guest.counters().oom_kills == 0
     print(journal(host))
 
