@@ -26,6 +26,7 @@ def advice_when(agent, basis):
     return agent.wait_for("holder", is_ready, 300)["advice"]
 
 
+@pytest.mark.soak
 def test_advice_is_safe_and_outlasts_a_crash_and_a_pause(host, guest):
     guest.command(f"fill {HELD_MIB}")
     guest.command("zipf 16 0 4000")

@@ -133,6 +133,9 @@ def _by_needs(report: VmReport, needs: HistorySummary) -> _Finding:
     size, peak = size_of(report), safe_peak(needs)
     if peak is None or needs.with_swap is None:
         return _Finding(Basis.TOO_EARLY)
+    if not peak.used_bytes and needs.proven:
+        # The peak is of what the guest held, at a time that has no curve.
+        peak = replace(peak, used_bytes=needs.proven.used_bytes)
     with_swap = needs.with_swap.need_bytes
     if needs.has_statistics:
         if peak.need_bytes <= size - MIB:

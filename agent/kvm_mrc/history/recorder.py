@@ -1,4 +1,4 @@
-"""Turns one VM's reports into hours. It counts running time, and never trusts the wall clock."""
+"""Turns one VM's reports into hours. It counts running time, whatever the wall clock does."""
 
 import math
 import secrets
@@ -15,6 +15,7 @@ from kvm_mrc.settings import Settings
 from kvm_mrc.snapshot import State, VmReport
 
 _HOUR, _DAY = 3600, 86_400
+_WATCHDOG_SECONDS = 120
 _CURVES_PER_HORIZON = 12
 _WHOLE_SHARE_OF_HORIZON = 0.9
 # Until then, most pages that seem new were only in use before the agent came.
@@ -39,16 +40,18 @@ class Recorder:
         self.hour: Hour | None = None
         self._jobs = JobFinder()
         self._watched = self._next_curve = self._shortage_rate = 0.0
-        self._size_bytes = 0
+        self._size_bytes, self._reported_at = 0, math.inf
         # When the balloon last took memory, in seconds watched, and how much.
         self._shrinks: deque[tuple[float, int]] = deque(maxlen=256)
 
     def observe(self, report: VmReport, settings: Settings) -> Hour | None:
         """Take in a period, and return the hour that has ended, if one has."""
         if report.state in _NOT_RUNNING:
+            self._reported_at = math.inf
             return None
-        # A period runs long when the agent is held up.
-        seconds = report.short.seconds if report.short else settings.period
+        # A period runs long when the agent is held up. Any longer gap is the clock's doing.
+        gap, self._reported_at = report.time - self._reported_at, report.time
+        seconds = gap if 2 * settings.period <= gap <= _WATCHDOG_SECONDS else settings.period
         ended, hour = None, self.hour
         is_over = hour and hour.seconds >= hour_seconds(settings)
         if hour is None or is_over or hour.memory_bytes != report.memory_bytes:

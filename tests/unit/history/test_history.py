@@ -194,6 +194,19 @@ def test_an_hour_of_thrashing_is_remembered_and_a_minute_is_not(tmp_path):
     assert life.advice.recommended_bytes == 9216 * MIB
 
 
+def test_a_short_curve_that_spans_many_periods_counts_as_one(peaked):
+    (report,), before = peaked.board.snapshot.vms, peaked.advice.history_seconds
+    peaked.board.publish(Snapshot((replace(report, time=report.time + 60, short=report.long),)))
+    assert peaked.advice.history_seconds == before + 60
+
+
+def test_a_peak_at_a_time_with_no_curve_still_names_the_memory_in_use(tmp_path):
+    life = Life(tmp_path)
+    used = life.run(QUIET, 2 * HOUR).used_bytes
+    life.restart_agent()
+    assert life.run(replace(QUIET, held_mib=3000), 180).used_bytes == used > 0
+
+
 def test_a_crash_loop_adds_no_rows(peaked):
     for _ in range(20):
         peaked.restart_agent()
