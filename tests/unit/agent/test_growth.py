@@ -176,7 +176,7 @@ def test_a_stream_is_content_once_the_cache_has_turned_over():
 def test_a_guest_that_reads_little_or_has_stopped_or_has_free_memory_is_content():
     assert verdicts(reads(0), 2)[-1] == "content"
     assert verdicts(reads(0, 64, 0), 3) == ["warming_up", "warming_up", "content"]
-    assert verdicts(reads(1, 0, 0, 0, 1, 0), 5)[-1] == "content"
+    assert verdicts(reads(1, 0, 0, 0, 0, 0, 1, 0), 7)[-1] == "content"
     assert verdicts(reads(40), 2, Balloon(288 * MIB, free_bytes=150 * MIB))[-1] == "content"
     assert verdicts(reads(40), 2, Balloon(288 * MIB, free_bytes=20 * MIB))[-1] == "warming_up"
 

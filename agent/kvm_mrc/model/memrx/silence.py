@@ -12,7 +12,7 @@ from kvm_mrc.model.cache_changes import Change, DiskPeriod
 from kvm_mrc.model.memrx.rereads import Rereads, sampling_stretch
 
 # Reads this slow would be no thrashing even if every one were a re-read.
-_FEW_READS_PER_SECOND = 20
+_FEW_READS_PER_SECOND = 10
 _MEAN_SECONDS = 60
 # After reading this many times its memory, a guest has evicted blocks that the probes know.
 _TURNOVERS = 1.25
@@ -46,7 +46,7 @@ class Silence:
             self._reads, self._seconds = self._reads * memory + reads, self._seconds * memory + span
             self._quiet_seconds = 0
         elif not self._seconds:
-            return self._quiet_seconds * _FEW_READS_PER_SECOND * 5 >= disk.sampling
+            return self._quiet_seconds * _FEW_READS_PER_SECOND * 10 >= disk.sampling
 
         seconds = self._seconds + self._quiet_seconds
         if self._reads * disk.sampling < _FEW_READS_PER_SECOND * seconds:
