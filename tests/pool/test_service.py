@@ -175,7 +175,8 @@ def test_the_pool_stays_on_loopback_and_cleans_up():
     with running_pool({"a": {}}) as pool:
         assert Path(f"/proc/{pool.process.pid}/oom_score_adj").read_text() == "1000\n"
         process = psutil.Process(pool.process.pid)
-        assert [link.laddr.ip for link in process.net_connections()] == ["127.0.0.1"]
+        # The port for metrics opens just after the sockets that `running_pool` waits for.
+        assert [link.laddr.ip for link in wait_until(process.net_connections)] == ["127.0.0.1"]
 
         second = cli("serve", "--config", pool.config)
         assert (second.returncode, second.stderr.count("\n")) == (1, 1)
