@@ -50,7 +50,9 @@ def test_a_disk_that_cannot_be_seen_is_reported(agent, guest):
 def test_no_need_is_reported_where_memory_would_not_help(agent, guest, workload, evicts):
     before = agent.reports()[NAME]["growth"]["evictions_total"]["read"]
     guest.run(f"thrash {workload} {guest.devices[3 + evicts]}")
-    growth = agent.follow(NAME, 1)[0]["growth"]
+    assert agent.follow(NAME, 1)[0]["growth"]["needs_bytes"] == 0
+    # It is too early to call a guest content until its reading is seen to have stopped.
+    growth = agent.wait_for(NAME, lambda r: r["growth"]["state"] != "warming_up", 180)["growth"]
     assert (growth["state"], growth["needs_bytes"]) == ("content", 0)
     assert growth["sampled_rereads"] <= 2
     assert (growth["evictions_total"]["read"] - before > 64 * PAGES_PER_MIB) == evicts

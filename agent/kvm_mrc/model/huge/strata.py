@@ -82,7 +82,14 @@ class Stratifier:
         before = np.where(np.isnan(self._usual_fills), means, self._usual_fills)
         self._usual_fills = _FILL_MEMORY * before + (1 - _FILL_MEMORY) * means
         unknown = frame.fills[known].mean() if known.any() else 1.0
-        fills: Floats = np.where(known, frame.fills, np.nan_to_num(means, nan=unknown)[classes])
+        guesses = np.nan_to_num(means, nan=unknown)[classes]
+        # Older regions have had more turns, so only those that came into use together are a fair
+        # sample of each other.
+        runs, cohorts = np.unique(frame.runs, return_inverse=True)
+        alike = np.bincount(cohorts[known], minlength=len(runs))[cohorts]
+        totals = np.bincount(cohorts[known], frame.fills[known], len(runs))[cohorts]
+        guesses = np.where(alike > 0, totals / np.maximum(alike, 1), guesses)
+        fills: Floats = np.where(known, frame.fills, guesses)
         return fills
 
     def _new(self, frame: Frame, chosen: Bools, likely: Floats, run: int) -> Stratum:
