@@ -1,7 +1,7 @@
 """The controller and the estimator together, on simulated guests."""
 
 import pickle
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -181,3 +181,18 @@ def test_a_pause_does_not_age_the_long_horizon():
         still = replace(last, start_ns=start, end_ns=start + 5 * 10**9, events=last.events[:0])
         tracked.estimator.observe(still, paused=True)
     assert tracked.estimator.read().long.working_set() == before.working_set()
+
+
+@dataclass(frozen=True)
+class Stride:
+    pages: int
+
+    def next_access(self, index, after, rng, run=1):
+        used = (index < self.pages) & ((index % 512 == 0) | (run > 1))
+        return np.where(used, after + 0.01, np.inf)
+
+
+def test_remembered_fills_do_not_outvote_many_splits_that_are_now_sparse():
+    steps = (Scan(25_600, 0.3), 40), (Scan(256_000, 1.5), 20.5), (Stride(256_000), 100)
+    tracked = Tracked(Guest(Phases(steps), PAGES, 9, huge=True, run=512))
+    assert tracked.run(13).short.working_set().high < 50 * 256

@@ -26,7 +26,7 @@ __all__ = ["Activity", "Estimator", "ModelName", "Reading"]
 
 # A period that uses this many times an idle guest's memory ends a quiet stretch.
 _BUSY = 4
-_PERIODS_IF_UNLUCKY = 4
+_PERIODS_IF_UNLUCKY, _ENOUGH_SPLITS = 4, 8
 _REREAD_MEMORY = 0.9
 _RECENT_NS = 120 * 10**9
 
@@ -136,6 +136,9 @@ class Estimator:
     def _has_unlucky_splits(self, short: ReuseHistogram) -> bool:
         """Tell whether the period looks idle only because its few split regions are sparse."""
         if not self._latest or mean_footprint(short).exceeds_idle():
+            return False
+        strata = self._weights.regions.strata
+        if sum(len(stratum.members) for stratum in strata if stratum.in_use) >= _ENOUGH_SPLITS:
             return False
         return Footprint(self._weights.regions.likely_pages(), math.inf).exceeds_idle()
 
