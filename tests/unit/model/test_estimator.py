@@ -195,4 +195,6 @@ class Stride:
 def test_remembered_fills_do_not_outvote_many_splits_that_are_now_sparse():
     steps = (Scan(25_600, 0.3), 40), (Scan(256_000, 1.5), 20.5), (Stride(256_000), 100)
     tracked = Tracked(Guest(Phases(steps), PAGES, 9, huge=True, run=512))
-    assert tracked.run(13).short.working_set().high < 50 * 256
+    # The scan of 1,000 MiB takes the first tenth of this period.
+    assert tracked.run(13).short.working_set().high < 200 * 256
+    assert tracked.run(1).short.working_set().high < 50 * 256
